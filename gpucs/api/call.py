@@ -1,0 +1,207 @@
+"""What all the calls share: their common options, and the way from input to `Result`."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypedDict
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Array, Device, Shape, cast, complex_type, cuda, device_of, real_type
+from gpucs.backend import is_complex, select
+from gpucs.driver import Limits, Run
+from gpucs.errors import ConvergenceWarning, NonFiniteError
+from gpucs.methods.base import Method
+from gpucs.operators import Operator, as_operator
+from gpucs.operators.foreign import Foreign
+from gpucs.operators.views import Counted, OnReals, reshaped
+from gpucs.problems.base import Point
+from gpucs.result import Result
+
+ADVICE = {
+    "max_iter": "Raise max_iter or tol.",
+    "max_time": "Raise max_time or tol.",
+    "stalled": "Rounding halted progress; raise tol, or use dtype='float64'.",
+}
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every call takes."""
+
+    method: Any  # "auto", a name, or a dataclass from gpucs.methods
+    tol: float | None  # the gap to reach
+    max_iter: int | None
+    max_time: float | None  # seconds
+    x0: Any
+    device: str | None  # "cpu", "cuda", "cuda:N" or "auto"
+    dtype: Any  # the answer's precision, if not that of the input
+    callback: Callable[[Result], Any] | None  # gets the best so far at each check; True stops
+    progress: bool  # show a bar
+
+
+class Call:
+    """One call of the library. `inputs` decide the device if nothing else does; the first is b."""
+
+    criterion = "duality gap"
+    lam: Any = None
+
+    def __init__(self, name: str, options: Options, *inputs: Any) -> None:
+        self.name, self.options, self.started = name, options, time.perf_counter()
+        for key in options.keys() - Options.__annotations__.keys():
+            known = ", ".join(Options.__annotations__)
+            raise TypeError(f"{name}() has no argument {key!r}; its common options are {known}.")
+        for key, check in (("tol", checks.number), ("max_time", checks.number)):
+            if options.get(key) is not None:
+                check(key, options.get(key))
+        if options.get("max_iter") is not None:
+            checks.count("max_iter", options.get("max_iter"), zero=True)
+        if options.get("callback") is not None and not callable(options.get("callback")):
+            raise TypeError("callback must be a function that takes a Result.")
+        checks.flag("progress", options.get("progress", False))
+        self._asked_type = _checked_dtype(options.get("dtype"))
+        places = [cuda.adopt(v.detach() if hasattr(v, "detach") else v) for v in inputs]
+        self.home: Device = device_of(places[0])
+        self.device: Device = select(options.get("device"), *places)
+        self.tally = [0]  # of products with A and Aᴴ
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Work on the chosen device. A failure in mid-run carries the best result before it."""
+        with self.device.active():
+            try:
+                yield
+            except NonFiniteError as error:
+                if isinstance(error.result, Run):
+                    error.result = self.describe(error.result, self.home)
+                raise
+
+    def array(self, name: str, value: Any, finite: bool = True) -> Array:
+        value = checks.raw_array(name, value)
+        with device_of(value).active():
+            return self.device.put(checks.array(name, value, finite))
+
+    def answer_type(self, *given: Any, complex_: bool = False) -> np.dtype:
+        """The dtype of x, from the precisions of the inputs unless one was asked for."""
+        asked = self._asked_type
+        precision = real_type(asked or np.result_type(*(d for d in given if d is not None)))
+        return complex_type(precision) if complex_ else precision
+
+    def measurements(
+        self, A: Any, b: Any, shape: Any = None, real: bool = False
+    ) -> tuple[Operator, Array, np.dtype]:
+        """A from images of `shape`, b on the device, and the dtype of x."""
+        operator = as_operator(A, "A", self.device)
+        if operator is not A and isinstance(operator, Foreign):
+            self.tally[0] += operator.calls
+        b = checks.fit("b", self.array("b", b), operator.oshape, "the output of A")
+        if shape is not None:
+            shape = checks.shape("shape", shape)
+            if math.prod(shape) != operator.shape[1]:
+                raise ValueError(
+                    f"shape is {shape}, or {math.prod(shape)} values, but A takes "
+                    f"{operator.shape[1]}. Pass a shape with that many."
+                )
+            operator = reshaped(operator, shape)
+        real |= operator.real_domain
+        complex_data = operator.is_complex or is_complex(b)
+        asked_complex = self._asked_type is not None and self._asked_type.kind == "c"
+        if real and asked_complex:
+            raise ValueError("dtype is complex, but x is real here; pass float32 or float64.")
+        complex_x = (complex_data or asked_complex) and not real
+        dtype = self.answer_type(operator.precision, b.dtype, complex_=complex_x)
+        if complex_data or complex_x:
+            b = cast(b, complex_type(b.dtype))
+            operator = OnReals(operator) if real else operator
+        return Counted(operator, self.tally), b, dtype
+
+    def start(self, shape: Shape, dtype: np.dtype) -> Point | None:
+        if self.options.get("x0") is None:
+            return None
+        x0 = checks.fit("x0", self.array("x0", self.options.get("x0")), shape, "x")
+        if is_complex(x0) and dtype.kind != "c":
+            raise ValueError("x0 is complex, but x is real here; pass x0.real.")
+        return Point(x0.astype(np.result_type(dtype, np.float64)))
+
+    def method(self, known: Mapping[str, Method], problem: Any, auto: Callable[[], Method]) -> Method:
+        method = self.options.get("method", "auto")
+        if not isinstance(method, tuple(type(m) for m in known.values())):
+            checks.choice("method", method, ["auto", *known])
+            method = auto() if method == "auto" else known[method]
+        if (fault := method.refuse(problem)) is not None:
+            raise ValueError(f"method {method.name!r} cannot honour {fault}. Use method='auto'.")
+        return method
+
+    def limits(self, default_tol: float) -> Limits:
+        options, callback = self.options, self.options.get("callback")
+        max_iter = options.get("max_iter")
+        return Limits(
+            tol=float(options.get("tol") or default_tol),
+            max_iter=None if max_iter is None else int(max_iter),
+            started=self.started,
+            max_time=float(options.get("max_time") or math.inf),
+            callback=callback and (lambda run: callback(self.describe(run, self.device))),
+            show_bar=options.get("progress", False),
+        )
+
+    def answer(self, x: Any, device: Device) -> dict[str, Any]:
+        """The fields of the Result that hold the point."""
+        return {"x": device.put(x).reshape(self.shape or x.shape)}
+
+    shape: Shape | None = None
+    result_type: Callable[..., Result] = Result
+
+    def describe(self, run: Run, device: Device) -> Result:
+        x = run.best.x
+        return self.result_type(
+            **self.answer(x.copy() if run.status == "running" else x, device),
+            objective=run.best.objective,
+            gap=run.best.gap,
+            converged=run.best.gap <= run.limits.tol,
+            status=run.status,
+            iterations=run.progress.iterations,
+            matvecs=self.tally[0],
+            lam=self.lam,
+            method=run.method.name,
+            device=str(self.device),
+            seconds=run.limits.seconds,
+            criterion=self.criterion,
+            history=tuple(run.history),
+        )
+
+    def result(self, run: Run) -> Result:
+        result = self.describe(run, self.home)
+        if not result.converged:
+            warn(
+                f"{self.name} stopped ({result.status}) after {result.iterations} iterations with "
+                f"its {self.criterion} at {result.gap:.2g}, above tol={run.limits.tol:g}. The "
+                f"result holds its best point. {ADVICE.get(result.status, '')}".rstrip()
+            )
+        return result
+
+
+def warn(message: str) -> None:
+    """Warn from the line of the user's code that made the call."""
+    import inspect
+
+    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parent.parent)
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def home_of(A: Any) -> Any:
+    """Whatever shows where an operator's entries live."""
+    return A.matrix.home if isinstance(A, Operator) and A.matrix is not None else A
+
+
+def _checked_dtype(dtype: Any) -> np.dtype | None:
+    try:
+        if dtype is None or np.dtype(dtype).char in "fdFD":
+            return None if dtype is None else np.dtype(np.dtype(dtype).char)
+    except TypeError:
+        pass
+    raise ValueError(f"dtype is {dtype!r}; use float32, float64, complex64 or complex128.")

@@ -1,0 +1,127 @@
+"""Turning what users pass into clean arrays and numbers, or into an error that names the cause."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from gpucs.backend import Array, Shape, cast, cuda, is_sparse, namespace, on_host, to_host
+
+
+def working_type(name: str, dtype: np.dtype) -> np.dtype:
+    """Integers become float64 and half precision single; neither loses anything that matters."""
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.kind == "f" and dtype.itemsize <= 8:
+        return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
+    if dtype.kind == "c" and dtype.itemsize <= 16:
+        return np.dtype(np.complex128 if dtype.itemsize == 16 else np.complex64)
+    raise TypeError(
+        f"{name} has dtype {dtype}; pass numbers of at most double precision, "
+        "for example with .astype(float)."
+    )
+
+
+def raw_array(name: str, value: Any) -> Array:
+    """A plain NumPy or CuPy array, in the dtype and layout that it came in."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} is a masked array with {np.ma.count_masked(value)} masked entries. Fill them, "
+            "or leave those measurements out of both A and b (operators.Mask does that)."
+        )
+    if is_sparse(value):
+        return value.toarray()
+    if value is None or isinstance(value, str | bytes):
+        raise TypeError(f"{name} is {value!r}; pass an array of numbers.")
+    value = cuda.adopt(value.detach() if hasattr(value, "detach") else value)
+    try:
+        return np.asarray(value) if on_host(value) else value
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+
+
+def array(name: str, value: Any, finite: bool = True) -> Array:
+    """A non-empty, C-contiguous floating-point array. It may be the user's own: never write to it."""
+    value = raw_array(name, value)
+    value = cast(value, working_type(name, value.dtype))
+    if value.size == 0:
+        raise ValueError(f"{name} is empty (shape {value.shape}); pass at least one value.")
+    if finite:
+        require_finite(name, value)
+    return value
+
+
+def require_finite(name: str, value: Array) -> None:
+    xp = namespace(value)
+    if not bool(xp.all(xp.isfinite(value))):
+        bad = np.argwhere(~np.isfinite(to_host(value)))
+        raise ValueError(
+            f"{name} must be finite, but holds NaN or infinity in {len(bad)} place(s), the first at "
+            f"index {bad[0].tolist()}. Remove or replace those values."
+        )
+
+
+def fit(name: str, value: Array, shape: Shape, whose: str) -> Array:
+    """`value` in `shape`. It may be flat, or differ by axes of length one; a transpose is refused."""
+    have, want = ([n for n in s if n != 1] for s in (value.shape, shape))
+    if value.size != math.prod(shape) or (have != want and len(have) > 1 and len(want) > 1):
+        raise ValueError(
+            f"{name} has shape {value.shape} ({value.size} values), but {whose} has shape {shape} "
+            f"({math.prod(shape)} values). Pass that shape, or a flat vector of that length."
+        )
+    return value.reshape(shape)
+
+
+def mask(name: str, value: Any) -> Array:
+    value = raw_array(name, value)
+    xp = namespace(value)
+    if value.ndim == 0 or not bool(xp.all((value == 0) | (value == 1))):
+        raise ValueError(
+            f"{name} must be an array of booleans, or of zeros and ones, that is true where a "
+            "measurement was taken. From indices, set those entries of np.zeros(shape, bool)."
+        )
+    if not bool(xp.any(value != 0)):
+        raise ValueError(f"{name} selects nothing; at least one entry must be true.")
+    return cast(value != 0, np.bool_)
+
+
+def shape(name: str, value: Any, most: int | None = None) -> Shape:
+    sizes = (value,) if isinstance(value, numbers.Integral) else value
+    if not np.iterable(sizes) or not all(isinstance(n, numbers.Integral) and n > 0 for n in sizes):
+        raise ValueError(f"{name} is {value!r}; pass positive whole numbers, such as (64, 64).")
+    sizes = tuple(int(n) for n in sizes)
+    if not sizes or (most is not None and len(sizes) > most):
+        raise ValueError(f"{name} is {sizes}, with {len(sizes)} axes; pass 1 to {most or 32} axes.")
+    return sizes
+
+
+def number(name: str, value: Any, zero: bool = False, cure: str = "") -> float:
+    """A finite real number that is positive, or zero too."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    kind = "zero or a positive number" if zero else "a positive number"
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise TypeError(f"{name} is {value!r:.60}; pass {kind}. {cure}".rstrip())
+    result = float(value)
+    if not math.isfinite(result) or result < 0 or (result == 0 and not zero):
+        raise ValueError(f"{name} is {value!r}; pass {kind} that is finite. {cure}".rstrip())
+    return result
+
+
+def count(name: str, value: Any, zero: bool = False) -> int:
+    if number(name, value, zero) != int(value):
+        raise ValueError(f"{name} is {value!r}; pass a whole number.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}; pass True or False.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, known: Any) -> Any:
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, known))}.")
+    return value

@@ -1,0 +1,134 @@
+"""The only loop: stopping, limits, progress, callback and history."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from gpucs.errors import NonFiniteError
+from gpucs.methods.base import Method, Progress, Step
+from gpucs.problems.base import Certificate, Point, Problem
+from gpucs.result import Record
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float
+    max_iter: int | None = None  # None leaves it to the method
+    started: float = dataclasses.field(default_factory=time.perf_counter)
+    max_time: float = math.inf
+    callback: Callable[["Run"], Any] | None = None  # a true value stops the run
+    show_bar: bool = False
+
+    def inner(self, tol: float, max_iter: int | None = None) -> "Limits":
+        """Limits for a quiet solve within this one, on the same clock."""
+        return Limits(tol, max_iter, self.started, self.max_time)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+
+class Run:
+    """A method's run on a problem. After `finish`, `best` holds the best point and bound seen."""
+
+    best: Certificate
+
+    def __init__(self, problem: Problem, method: Method, limits: Limits) -> None:
+        self.problem, self.method, self.limits = problem, method, limits
+        self.progress = Progress(limits.tol)
+        self.history: list[Record] = []
+        self.status = "running"
+        self._inner_steps = 0
+        self._step: Step | None = None
+        self._checked = False
+
+    def finish(self, start: Point | None = None) -> "Run":
+        bar = _bar(self.method.name) if self.limits.show_bar else None
+        try:
+            self._loop(start, bar)
+        except KeyboardInterrupt:
+            self._rescue()
+        except NonFiniteError as error:
+            self.status, error.result = "failed", self if self.history else None
+            raise
+        finally:
+            if bar is not None:
+                bar.close()
+        return self
+
+    def resume_point(self) -> Point:
+        """The last iterate, with what its method needs to go on from there."""
+        assert self._step is not None
+        return self._step.point()
+
+    def _loop(self, start: Point | None, bar: Any) -> None:
+        limits, progress = self.limits, self.progress
+        max_iter = self.method.default_max_iter if limits.max_iter is None else limits.max_iter
+        for step in self.method.iterate(self.problem, start, progress):
+            self._step, self._checked = step, False
+            progress.iterations += step.count
+            self._inner_steps += step.inner
+            if progress.iterations >= max_iter:
+                self.status = "max_iter"
+            elif limits.seconds >= limits.max_time:
+                self.status = "max_time"
+            if step.due or self.status != "running":
+                self._check(step)
+                if limits.callback is not None and limits.callback(self):
+                    self.status = "callback" if self.status == "running" else self.status
+            if bar is not None:
+                bar.set_postfix_str(f"gap {progress.gap:.1e}, tol {limits.tol:.0e}", refresh=False)
+                bar.update(step.count)
+            if self.status != "running":
+                return
+        self.status = "stalled"
+        if not self._checked and self._step is not None:
+            self._check(self._step)
+
+    def _check(self, step: Step) -> None:
+        latest = self.problem.certify(step.point(), self.limits.tol)
+        if not math.isfinite(latest.objective) or math.isnan(latest.gap):
+            raise NonFiniteError(
+                f"The objective is {latest.objective} after {self.progress.iterations} iterations. "
+                "An operator returned NaN or infinity, or the data overflows: rescale it."
+            )
+        self.best = _better(self.best, latest, self.limits.tol) if self.history else latest
+        iterations, gap, self._checked = self.progress.iterations, self.best.gap, True
+        self.progress.latest = dataclasses.replace(latest, x=None)
+        self.progress.gaps.append((iterations, gap))
+        seconds = self.limits.seconds
+        self.history.append(Record(iterations, seconds, self.best.objective, gap, self._inner_steps))
+        if gap <= self.limits.tol:
+            self.status = "converged"
+
+    def _rescue(self) -> None:
+        """After Ctrl-C, certify the last iterate; a second Ctrl-C settles for an earlier one."""
+        self.status = "interrupted"
+        try:
+            if not self._checked and self._step is not None:
+                self._check(self._step)
+        except (KeyboardInterrupt, NonFiniteError):
+            pass
+        if not self.history:
+            raise KeyboardInterrupt
+
+
+def _better(old: Certificate, new: Certificate, tol: float) -> Certificate:
+    """The better point of the two, with the better bound."""
+    if old.bound is not None and new.bound is not None:
+        proof = new if new.bound >= old.bound else old
+        old, new = (dataclasses.replace(c, bound=proof.bound, ray=proof.ray) for c in (old, new))
+
+    def rank(c: Certificate) -> tuple[bool, float]:
+        return c.gap > tol, c.objective if c.merit is None else c.merit
+
+    return min(new, old, key=rank)
+
+
+def _bar(name: str) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=name, bar_format="{desc}: {n} steps in {elapsed}{postfix}")

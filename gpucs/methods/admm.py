@@ -1,0 +1,153 @@
+"""ADMM for ½‖Ax − b‖² + λ·Σ|Tx|, with the split z = Tx and over-relaxation.
+
+After Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and statistical learning
+via the alternating direction method of multipliers". With the penalty ρ written as a threshold
+τ = λ/ρ, and x and z in units of τ, nothing depends on the units of the data:
+
+    x ← (τ/λ·AᴴA + TᴴT)⁻¹ (Aᴴb/λ + Tᴴ(z − g))
+    w ← z + g + α(Tx − z);   g ← the projection of w onto |g| ≤ 1;   z ← w − g
+
+x ≥ 0 is a second split of the same form.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Array, cast, with_precision
+from gpucs.methods.base import Method, Progress, Step
+from gpucs.primitives.admm import admm_pass, nonneg_pass
+from gpucs.primitives.dual_bound import project_ball
+from gpucs.primitives.vectors import combine, norm
+from gpucs.problems.analysis import Analysis
+from gpucs.problems.base import Point
+
+import os
+def K(name, default):
+    return float(os.environ.get(name, default))
+
+
+@dataclass(frozen=True)
+class ADMM(Method):
+    """`penalty` fixes ρ, which otherwise tunes itself. `relaxation` is α, between 0 and 2."""
+
+    penalty: float | None = None
+    relaxation: float = 1.8
+
+    name = "admm"
+    default_max_iter = 20_000
+
+    def __post_init__(self) -> None:
+        if self.penalty is not None:
+            checks.number("penalty", self.penalty)
+        if checks.number("relaxation", self.relaxation) >= 2:
+            raise ValueError(f"relaxation is {self.relaxation}; ADMM converges only below 2.")
+
+    def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
+        if problem.flat_objective <= problem.negligible:
+            yield Step(lambda: Point(problem.flat()), count=0)
+        tau = problem.length * K("T0", 1)
+        if start is not None:
+            tau = start.threshold or problem.penalty(start.x) / problem.prior.groups or tau
+        if self.penalty is not None:
+            tau = problem.lam / self.penalty
+        state = _State(problem, start, tau, _first_type(problem, progress.tol))
+        yield Step(state.point, due=False, count=0)
+        goal, rate = tau, 1.0
+        if start is None:
+            goal, rate = tau * K("G0", 0.05), K("RATE", 1.08)
+        check_at = 0
+        while True:
+            steps = _steps_to_next_check(progress, start is not None)
+            for k in range(steps):
+                change = min(rate, max(1 / rate, goal / state.tau)) if self.penalty is None else 1
+                state.step(self.relaxation, change)
+                state.effort = int(min(30, 5 + progress.iterations // 25))
+                yield Step(state.point, due=k == steps - 1)
+            assert progress.latest is not None
+            length = progress.latest.prior / problem.prior.groups
+            if length:
+                goal = length * K("C", 1) * (progress.iterations / 30) ** -K("P", 0.5)
+                rate = K("RATE", 1.08)
+            state.system.tune()
+            if state.is_too_coarse(progress):
+                state = _State(problem, state.point(), state.tau, problem.double)
+
+
+def _steps_to_next_check(progress: Progress, warm: bool) -> int:
+    """Extrapolate the gap, which falls about as a power of the count of steps, down to `tol`."""
+    done, gap = progress.gaps[-1] if progress.gaps else (0, 1.0)
+    if not done:
+        return 10 if warm else 20
+    power = 3.0
+    if len(progress.gaps) > 1 and progress.gaps[-2][0]:
+        earlier, its_gap = progress.gaps[-2]
+        power = min(5.0, max(1.0, math.log(its_gap / gap) / math.log(done / earlier)))
+    growth = (gap / (0.9 * progress.tol)) ** (1 / power)
+    return max(4, math.ceil(done * (min(2.5, max(1.15, growth)) - 1)))
+
+
+def _first_type(problem: Analysis, tol: float) -> np.dtype:
+    """Steps run in single precision, at twice the speed, for as long as that is enough."""
+    in_range = 1e-12 < problem.typical_curvature < 1e12
+    in_range &= 1e-12 < norm(problem.b) / problem.lam < 1e15 and 1e-25 < problem.length < 1e25
+    parts = problem.A, problem.prior.transform
+    wanted = problem.dtype != problem.double or all(part.precision is None for part in parts)
+    if problem.system_type.allows_single and wanted and in_range and tol >= 1e-6:
+        return np.dtype(np.complex64 if problem.double.kind == "c" else np.float32)
+    return problem.double
+
+
+class _State:
+    def __init__(self, problem: Analysis, start: Point | None, tau: float, dtype: np.dtype) -> None:
+        self.problem, self.prior, self.tau, self.effort = problem, problem.split_prior, tau, 5
+        self.system = problem.system(dtype)
+        self.data = self.system.prepare(with_precision(problem.b / problem.lam, dtype))
+        self.x = cast((problem.flat() if start is None else start.x) / tau, dtype)
+        self.x_unit = tau
+        self.w, self.w_next = self.prior.field(self.x), self.prior.field(self.x)
+        self.out = self.prior.buffer(self.x)
+        self.v = problem.zeros(dtype) if problem.nonneg else None
+        if start is not None and start.dual is not None:
+            self.w[...] = start.dual
+        if start is not None and start.slack is not None:
+            self.v = cast(start.slack / -problem.shift, dtype)
+        self._split(1.0, 1.0)
+
+    def _split(self, relaxation: float, rescale: float) -> None:
+        """Update z and g from x, change their unit, and form the next right-hand side."""
+        lifted = self.prior.lift(self.x)
+        admm_pass(self.prior.stencil, lifted, self.w, relaxation, rescale, self.w_next, self.out)
+        self.w, self.w_next, self.q = self.w_next, self.w, self.prior.lower(self.out)
+        if self.v is not None:
+            nonneg_pass(self.x, self.v, relaxation, rescale, self.problem.shift, self.q)
+
+    def step(self, relaxation: float, change: float) -> None:
+        """One iteration, after which τ is multiplied by `change`."""
+        guess = self.x
+        if self.x_unit != self.tau and self.system.uses_guess:
+            guess = combine(self.x_unit / self.tau, guess, 0.0, guess)
+        x = self.system.solve(self.q, self.tau / self.problem.lam, self.data, guess)
+        if self.prior.fused:
+            self.out = self.x  # x may have taken the place of q
+        self.x, self.x_unit = x, self.tau
+        self._split(relaxation, 1 / change)
+        self.tau *= change
+
+    def point(self) -> Point:
+        xp = self.problem.xp
+        slack: Array = None if self.v is None else xp.maximum(self.v * -self.problem.shift, 0.0)
+        dual = project_ball(self.prior.stencil, self.w)
+        return Point(self.x * self.x_unit, dual, slack, threshold=self.tau, effort=self.effort)
+
+    def is_too_coarse(self, progress: Progress) -> bool:
+        """Whether rounding in single precision holds the gap up."""
+        if self.x.dtype == self.problem.double or progress.latest is None:
+            return False
+        noise = 1.2e-7 * self.x_unit * norm(self.x) / math.sqrt(self.x.size)
+        cost = self.problem.lam * self.prior.groups * noise / progress.latest.objective
+        stalled = len(progress.gaps) > 2 and progress.gap > 0.7 * progress.gaps[-3][1]
+        return 20 * cost > progress.gap or stalled

@@ -1,0 +1,46 @@
+"""What a method is: parameters, and an endless iteration that the driver stops."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from gpucs.problems.base import Certificate, Point
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration. `point` is called, before the next one starts, only if it is to be certified."""
+
+    point: Callable[[], Point]
+    due: bool = True  # whether a certificate is worth its cost now
+    count: int = 1  # iterations since the last Step; the starting point has none
+    inner: int = 0  # steps of an inner solver that they took
+
+
+@dataclass
+class Progress:
+    """What the driver tells a running method."""
+
+    tol: float
+    iterations: int = 0
+    latest: Certificate | None = None
+    gaps: list[tuple[int, float]] = field(default_factory=list)  # the best gap at each check
+
+    @property
+    def gap(self) -> float:
+        return self.gaps[-1][1] if self.gaps else math.inf
+
+
+class Method:
+    """Subclasses are frozen dataclasses. An iteration ends only where rounding halts all progress."""
+
+    name: ClassVar[str]
+    default_max_iter: ClassVar[int] = 100_000
+
+    def refuse(self, problem: Any) -> str | None:
+        """What in `problem` this method cannot honour, if anything."""
+        return None
+
+    def iterate(self, problem: Any, start: Point | None, progress: Progress) -> Iterator[Step]:
+        raise NotImplementedError

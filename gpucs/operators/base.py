@@ -1,0 +1,143 @@
+"""What every linear operator offers, and what it may declare about itself."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Array, Shape, device_of, namespace, real_type, with_precision
+from gpucs.operators.bases import Basis
+from gpucs.primitives.stencil import Stencil
+
+
+class Operator:
+    """A linear map from arrays of `ishape` to arrays of `oshape`.
+
+    A subclass sets the two shapes and defines `forward` and `adjoint`. Those take a C-contiguous
+    array of the right shape, leave it alone, and return a new one on its device, in its precision.
+    The other attributes are optional knowledge that lets a method go faster.
+    """
+
+    ishape: Shape
+    oshape: Shape
+    is_complex: bool = False  # whether a real input gives a complex output
+    real_domain: bool = False  # whether it is linear over the reals only, so x must be real
+    precision: np.dtype | None = None  # of its entries, if it has any
+    norm: float | None = None  # an upper bound on ‖A‖₂
+    tight: float | None = None  # c, where AᴴA = c·I
+    basis: Basis | None = None  # in which AᴴA is diagonal; see `eigenvalues`
+    stencil: Stencil | None = None  # if it takes differences that the fused passes can take
+    matrix: Any = None  # the Matrix behind it, if its entries can be read
+
+    __array_ufunc__ = None  # so that NumPy leaves `array @ operator` to us
+
+    def forward(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def normal(self, x: Array) -> Array:
+        """AᴴA x."""
+        return self.adjoint(self.forward(x)) if self.tight is None else x * self.tight
+
+    def eigenvalues(self, like: Array) -> Array:
+        """Those of AᴴA in `basis`, of shape `ishape`, on the device and in the precision of `like`."""
+        return namespace(like).full(self.ishape, self.tight, dtype=real_type(like.dtype))
+
+    def diagonal(self, basis: Basis, like: Array) -> Array | None:
+        """The diagonal of AᴴA in any basis, or a close guess, if known. Preconditioners use it."""
+        return self.eigenvalues(like) if self.tight is not None or basis == self.basis else None
+
+    def rows(self, keep: Array) -> "Operator":
+        """The operator that takes only the measurements where the flat mask `keep` is true."""
+        from gpucs.operators.sampling import Mask
+
+        return Mask(keep) @ self
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.oshape), math.prod(self.ishape)
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint."""
+        return _algebra().Adjoint(self)
+
+    def to_scipy(self) -> Any:
+        """This operator as a `scipy.sparse.linalg.LinearOperator` on flat vectors."""
+        from scipy.sparse.linalg import LinearOperator
+
+        real = self.precision or np.float64
+        return LinearOperator(
+            self.shape,
+            matvec=lambda x: (self @ x).reshape(-1),
+            rmatvec=lambda y: (self.H @ y).reshape(-1),
+            dtype=np.result_type(real, np.complex64) if self.is_complex else real,
+        )
+
+    def __matmul__(self, other: Any) -> Any:
+        """Apply to an array, flat or of `ishape`, or compose with another operator."""
+        if _algebra().is_operator(other):
+            return _algebra().Product(self, other)
+        x = checks.fit("x", checks.array("x", other, finite=False), self.ishape, "A's input")
+        if self.precision is not None:
+            x = with_precision(x, np.result_type(x.dtype, self.precision))
+        with device_of(x).active():
+            return self.forward(x)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        return _algebra().Product(other, self)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        if not isinstance(factor, numbers.Complex):
+            raise TypeError("* scales an operator by a number; use @ to apply or compose it.")
+        return _algebra().Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __add__(self, other: Any) -> "Operator":
+        return _algebra().Sum(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -_algebra().as_operator(other)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} from {self.ishape} to {self.oshape}>"
+
+
+def _algebra() -> Any:
+    from gpucs.operators import algebra  # which subclasses Operator
+
+    return algebra
+
+
+class Wrapper(Operator):
+    """An operator that is `inner` in all that a subclass does not override."""
+
+    def __init__(self, inner: Operator) -> None:
+        self.inner = inner
+        for fact in Operator.__annotations__:
+            setattr(self, fact, getattr(inner, fact))
+
+    def forward(self, x: Array) -> Array:
+        return self.inner.forward(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(y)
+
+    def eigenvalues(self, like: Array) -> Array:
+        return self.inner.eigenvalues(like)
+
+    def diagonal(self, basis: Basis, like: Array) -> Array | None:
+        return self.inner.diagonal(basis, like)

@@ -1,0 +1,143 @@
+"""Adopting the matrices and operators of other libraries, by duck typing."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import (
+    CPU,
+    Array,
+    Device,
+    cast,
+    complex_type,
+    device_of,
+    is_complex,
+    namespace,
+    real_type,
+    with_precision,
+)
+from gpucs.errors import NonFiniteError
+from gpucs.operators.base import Operator
+from gpucs.operators.matrix import Matrix
+from gpucs.primitives.vectors import dot, norm
+
+
+def is_operator(value: Any) -> bool:
+    kinds = (("ishape", "oshape"), ("dims", "dimsd"), ("matvec", "shape"))
+    return any(all(hasattr(value, name) for name in kind) for kind in kinds)
+
+
+def as_operator(A: Any, name: str = "A", device: Device = CPU) -> Operator:
+    """An operator from an array, a sparse matrix, or a SciPy, CuPy, PyLops or SigPy operator."""
+    if isinstance(A, Operator):
+        return A
+    if is_operator(A):
+        return Foreign(A, name, device)
+    if callable(A):
+        raise TypeError(
+            f"{name} is a function, which has no shape or adjoint. Wrap it and its adjoint in "
+            "scipy.sparse.linalg.LinearOperator(shape, matvec, rmatvec)."
+        )
+    return Matrix(A, name)
+
+
+class Foreign(Operator):
+    """Another library's operator. One dot-product test shows its kind and checks its adjoint."""
+
+    def __init__(self, source: Any, name: str, device: Device) -> None:
+        self.source, self.name, self.calls = source, name, 0
+        self._flat = not (hasattr(source, "ishape") and hasattr(source, "oshape"))
+        if not self._flat:  # SigPy
+            shapes = source.ishape, source.oshape
+        elif hasattr(source, "dims") and hasattr(source, "dimsd"):  # PyLops
+            shapes = source.dims, source.dimsd
+        else:
+            shapes = (source.shape[1],), (source.shape[0],)
+        self.ishape, self.oshape = (checks.shape(f"the shape of {name}", s) for s in shapes)
+        self.real_domain = not getattr(source, "clinear", True)
+        declared = getattr(source, "dtype", None)
+        if declared is not None:
+            dtype = checks.working_type(name, np.dtype(declared))
+            self.is_complex, self.precision = dtype.kind == "c", real_type(dtype)
+        with device.active():
+            self._test(device)
+
+    def _test(self, device: Device) -> None:
+        rng = np.random.default_rng(0)
+
+        def draw(shape: tuple[int, ...], imaginary: bool) -> Array:
+            values = rng.standard_normal(shape)
+            return device.put(values + 1j * rng.standard_normal(shape) if imaginary else values)
+
+        x = draw(self.ishape, self.is_complex and not self.real_domain)
+        try:
+            image = self._call(False, x)
+            if is_complex(image) and not self.is_complex:  # it declared no dtype, or a wrong one
+                self.is_complex = True
+                x = draw(self.ishape, not self.real_domain)
+                image = self._call(False, x)
+            # Leaning towards Ax keeps ⟨Ax, y⟩ large, so that a wrong scale shows at any size.
+            y = draw(self.oshape, self.is_complex) * (norm(image) / math.sqrt(image.size) or 1.0)
+            y = y + image
+            back = self._call(True, y)
+        except (NotImplementedError, AttributeError) as error:
+            raise TypeError(
+                f"{self.name} has no adjoint ({error}); give it one, as rmatvec."
+            ) from error
+        except TypeError as error:
+            raise TypeError(
+                f"{self.name} fails on an array on {device} ({error}). Build it for that device, "
+                "or pass the device that it was built for."
+            ) from error
+        if real_type(image.dtype) == np.float32:
+            self.precision = np.dtype(np.float32)
+        left = float(dot(cast(image, y.dtype), y))
+        right = float(dot(x, cast(back if is_complex(x) else back.real, x.dtype)))
+        tolerance = 1e-4 if self.precision == np.float32 else 1e-8
+        if not abs(left - right) <= tolerance * norm(image) * norm(y):
+            raise ValueError(
+                f"The adjoint of {self.name} is wrong: ⟨Ax, y⟩ = {left:.9g} but ⟨x, Aᴴy⟩ = "
+                f"{right:.9g}. It must be the conjugate transpose, not the inverse, with the same "
+                "scaling. If it computes in single precision, declare that as its dtype."
+            )
+
+    def _call(self, adjoint: bool, v: Array) -> Array:
+        function: Callable[[Array], Array]
+        if self._flat:
+            function = self.source.rmatvec if adjoint else self.source.matvec
+        else:
+            function = self.source.H if adjoint else self.source
+        precision = self.precision or v.dtype
+        wants_complex = self.is_complex and (adjoint or not self.real_domain)
+        # A copy, since the operator may write to its input or return it.
+        given = v.astype(complex_type(precision) if wants_complex else real_type(precision))
+        self.calls += 1
+        out = function(given.reshape(-1) if self._flat else given)
+        shape = self.ishape if adjoint else self.oshape
+        out = checks.fit(f"The output of {self.name}", checks.raw_array("it", out), shape, "it")
+        if device_of(out) != device_of(v):
+            raise TypeError(f"its output is on {device_of(out)}")
+        xp = namespace(out)
+        if not bool(xp.all(xp.isfinite(out))) and bool(xp.all(xp.isfinite(given))):
+            raise NonFiniteError(
+                f"The {'adjoint of the ' * adjoint}operator {self.name} returned NaN or infinity "
+                f"for a finite input, on call {self.calls}. Check it for division by zero."
+            )
+        return out.astype(checks.working_type(self.name, out.dtype), order="C")  # ours to keep
+
+    def _apply(self, adjoint: bool, v: Array) -> Array:
+        if is_complex(v) and not self.is_complex:  # it might drop the imaginary part
+            return self._apply(adjoint, v.real) + 1j * self._apply(adjoint, v.imag)
+        out = self._call(adjoint, v)
+        if adjoint and self.real_domain:
+            return cast(out.real, real_type(v.dtype))
+        return cast(out, complex_type(v.dtype)) if self.is_complex else with_precision(out, v.dtype)
+
+    def forward(self, x: Array) -> Array:
+        return self._apply(False, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._apply(True, y)

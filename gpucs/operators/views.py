@@ -1,0 +1,70 @@
+"""The ways in which a problem looks at the operator that it was given."""
+
+from gpucs.backend import Array, Shape, cast, complex_type, real_type
+from gpucs.operators.base import Operator, Wrapper
+from gpucs.operators.bases import Basis
+
+
+class Reshaped(Wrapper):
+    """The same map from images of another shape."""
+
+    def __init__(self, inner: Operator, ishape: Shape) -> None:
+        super().__init__(inner)
+        self.ishape, self.stencil = ishape, None
+        if [n for n in ishape if n != 1] != [n for n in inner.ishape if n != 1]:
+            self.basis = None
+
+    def forward(self, x: Array) -> Array:
+        return self.inner.forward(x.reshape(self.inner.ishape))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(y).reshape(self.ishape)
+
+    def eigenvalues(self, like: Array) -> Array:
+        return self.inner.eigenvalues(like).reshape(self.ishape)
+
+    def diagonal(self, basis: Basis, like: Array) -> Array | None:
+        return Operator.diagonal(self, basis, like)
+
+    def rows(self, keep: Array) -> Operator:
+        return Reshaped(self.inner.rows(keep), self.ishape)
+
+
+def reshaped(operator: Operator, ishape: Shape) -> Operator:
+    return operator if operator.ishape == ishape else Reshaped(operator, ishape)
+
+
+class OnReals(Wrapper):
+    """A map from real images to complex data, whose adjoint is the real part of the usual one."""
+
+    def __init__(self, inner: Operator) -> None:
+        super().__init__(inner)
+        self.is_complex = self.real_domain = True
+
+    def forward(self, x: Array) -> Array:
+        return cast(self.inner.forward(x), complex_type(x.dtype))
+
+    def adjoint(self, y: Array) -> Array:
+        return cast(self.inner.adjoint(y).real, real_type(y.dtype))
+
+    def rows(self, keep: Array) -> Operator:
+        return OnReals(self.inner.rows(keep))
+
+
+class Counted(Wrapper):
+    """Counts the calls of A and Aᴴ, in a tally that it shares with its subsets of rows."""
+
+    def __init__(self, inner: Operator, tally: list[int] | None = None) -> None:
+        super().__init__(inner)
+        self.tally = [0] if tally is None else tally
+
+    def forward(self, x: Array) -> Array:
+        self.tally[0] += 1
+        return self.inner.forward(x)
+
+    def adjoint(self, y: Array) -> Array:
+        self.tally[0] += 1
+        return self.inner.adjoint(y)
+
+    def rows(self, keep: Array) -> Operator:
+        return Counted(self.inner.rows(keep), self.tally)

@@ -1,0 +1,82 @@
+"""All of an ADMM step but its linear solve."""
+
+import numpy as np
+
+from gpucs.backend import Array, kernels, on_host, threads
+from gpucs.primitives import stencil as st
+from gpucs.primitives.jit import compiled, real_scratch, scratch, times
+
+
+def admm_pass(
+    stencil: st.Stencil, x: Array, w: Array, relax: float, rescale: float, w_next: Array, rhs: Array
+) -> None:
+    """Update w = z + g, whose part within the unit ball is the dual g and whose rest is z.
+
+    z + g ← w + relax·(∇x − z);   w_next ← rescale·z + g;   rhs ← ∇ᴴ(rescale·z − g)
+    """
+    stencil.sweep(_admm, "admm:admm_pass", x, w, relax, rescale, w_next, rhs)
+
+
+def nonneg_pass(
+    x: Array, v: Array, relax: float, rescale: float, weight: float, rhs: Array
+) -> None:
+    """The same for the split z = x ≥ 0, with v = z + g updated in place; rhs += weight·(z − g)."""
+    if on_host(x):
+        scalars = map(x.dtype.type, (relax, rescale, weight))
+        threads.share(_nonneg, x.size, x.size, x.ravel(), v.ravel(), *scalars, rhs.ravel())
+    else:
+        kernels.launch_over("admm:nonneg_pass", x, x.size, x, v, relax, rescale, weight, x.size, rhs)
+
+
+@compiled
+def _admm(
+    start: int,
+    stop: int,
+    grid: st.Grid,
+    x: Array,
+    w: Array,
+    relax: float,
+    rescale: float,
+    w_next: Array,
+    rhs: Array,
+) -> None:
+    d, v, factors, one = scratch(x), scratch(x), real_scratch(x), np.float32(1)
+    low, high = st.span(grid, start, stop)
+    i = st.begin(grid, low, high, rhs)
+    while i < high:
+        at, n, last = st.next_run(grid, i, low, high)
+        st.differences(grid, x, at, n, last, d)
+        st.fetch(grid, w, at, n, v)
+        st.ball_factors(grid, v, n, last, factors)
+        for a in range(st.components(grid)):
+            keep, s = np.float32(st.counts(grid, last, a)), factors[st.group_of(grid, a)]
+            for j in range(n):
+                v[a, j] += times(d[a, j] - times(v[a, j], one - keep * s[j]), relax)
+        st.ball_factors(grid, v, n, last, factors)
+        for a in range(st.components(grid)):
+            keep, s = np.float32(st.counts(grid, last, a)), factors[st.group_of(grid, a)]
+            out = w_next[st.in_field(grid, a, at) :] if i >= low else d[a]
+            for j in range(n):
+                shrunk = rescale * (one - keep * s[j])
+                out[j] = times(v[a, j], shrunk + keep * s[j])
+                v[a, j] = times(v[a, j], shrunk - keep * s[j])
+        st.scatter(grid, v, at, n, last, i >= low, high, rhs)
+        i += n
+
+
+@compiled
+def _nonneg(
+    start: int,
+    stop: int,
+    x: Array,
+    v: Array,
+    relax: float,
+    rescale: float,
+    weight: float,
+    rhs: Array,
+) -> None:
+    x, v, rhs = x[start:stop], v[start:stop], rhs[start:stop]
+    for i in range(x.size):
+        value = v[i] + relax * (x[i] - max(v[i], np.float32(0)))
+        v[i] = value * rescale if value > 0 else value
+        rhs[i] += weight * abs(v[i])

@@ -1,0 +1,94 @@
+"""The passes that make a dual field feasible. Each |·| is the norm of one group."""
+
+from gpucs.backend import Array, Scalar, namespace
+from gpucs.primitives import stencil as st
+from gpucs.primitives.jit import compiled, real_scratch, scratch
+
+
+def project_ball(stencil: st.Stencil, field: Array) -> Array:
+    """The nearest field with |g| ≤ 1."""
+    out = namespace(field).empty_like(field)
+    stencil.sweep(_project, "dual_bound:project_ball", field, out)
+    return out
+
+
+def repair_pass(stencil: st.Stencil, phi: Array, y: Array, y_next: Array, out: Array) -> Scalar:
+    """A Douglas-Rachford round: y_next ← ball(y + 2∇φ) − ∇φ, out ← ∇ᴴy_next; max |y + ∇φ|²."""
+    return stencil.sweep(_repair, "dual_bound:repair_pass", phi, y, y_next, out, finish="max")
+
+
+def add_differences(stencil: st.Stencil, phi: Array, y: Array) -> Scalar:
+    """y += ∇φ, and the largest |y|² after that."""
+    return stencil.sweep(_add, "dual_bound:add_differences", phi, y, finish="max")
+
+
+@compiled
+def _accumulate(grid: st.Grid, v: Array, d: Array, n: int, sign: int) -> None:
+    for a in range(st.components(grid)):
+        for j in range(n):
+            v[a, j] = v[a, j] + d[a, j] if sign > 0 else v[a, j] - d[a, j]
+
+
+@compiled
+def _peak(grid: st.Grid, v: Array, n: int, last: int, squares: Array, peak: float) -> float:
+    st.group_inner(grid, v, v, n, last, squares)
+    for group in range(st.groups(grid)):
+        # Counting vectorises where a running maximum does not, and a new peak is rare.
+        above = 0
+        for j in range(n):
+            above += not squares[group, j] <= peak
+        if above:
+            for j in range(n):
+                if squares[group, j] > peak or squares[group, j] != squares[group, j]:
+                    peak = squares[group, j]
+    return peak
+
+
+@compiled
+def _project(start: int, stop: int, grid: st.Grid, field: Array, out: Array) -> None:
+    g, factors = scratch(field), real_scratch(field)
+    i, high = st.span(grid, start, stop)
+    while i < high:
+        at, n, last = st.next_run(grid, i, i, high)
+        st.fetch(grid, field, at, n, g)
+        st.project(grid, g, n, last, factors)
+        st.store(grid, g, at, n, out)
+        i += n
+
+
+@compiled
+def _repair(
+    start: int, stop: int, grid: st.Grid, phi: Array, y: Array, y_next: Array, out: Array
+) -> float:
+    d, v, factors, peak = scratch(y), scratch(y), real_scratch(y), 0.0
+    low, high = st.span(grid, start, stop)
+    i = st.begin(grid, low, high, out)
+    while i < high:
+        at, n, last = st.next_run(grid, i, low, high)
+        st.differences(grid, phi, at, n, last, d)
+        st.fetch(grid, y, at, n, v)
+        _accumulate(grid, v, d, n, 1)
+        peak = _peak(grid, v, n, last, factors, peak)
+        _accumulate(grid, v, d, n, 1)
+        st.project(grid, v, n, last, factors)
+        _accumulate(grid, v, d, n, -1)
+        if i >= low:
+            st.store(grid, v, at, n, y_next)
+        st.scatter(grid, v, at, n, last, i >= low, high, out)
+        i += n
+    return peak
+
+
+@compiled
+def _add(start: int, stop: int, grid: st.Grid, phi: Array, y: Array) -> float:
+    d, v, squares, peak = scratch(y), scratch(y), real_scratch(y), 0.0
+    i, high = st.span(grid, start, stop)
+    while i < high:
+        at, n, last = st.next_run(grid, i, i, high)
+        st.differences(grid, phi, at, n, last, d)
+        st.fetch(grid, y, at, n, v)
+        _accumulate(grid, v, d, n, 1)
+        st.store(grid, v, at, n, y)
+        peak = _peak(grid, v, n, last, squares, peak)
+        i += n
+    return peak

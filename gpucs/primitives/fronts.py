@@ -1,0 +1,261 @@
+"""Exact solves with the block-tridiagonal preconditioner, by batched nested dissection.
+
+Each front [[F11, F21ᵀ], [F21, F22]] with F11 = L Lᵀ is stored as the panel M = [L⁻¹; −F21 F11⁻¹],
+transposed. Both triangular solves are then products with M, which have no serial part.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpucs.backend import Array, Shape, kernels, linalg, namespace, on_host, threads
+from gpucs.primitives.dissection import Group, plan
+from gpucs.primitives.jit import compiled
+
+SMALL = 96  # rows; a packed front of doubles then fits the 48 KiB of shared memory that all GPUs have
+BATCH_ENTRIES = 2**23  # of large fronts assembled at a time, which bounds the scratch memory
+
+
+class Factor:
+    """The Cholesky factor of the matrix that `huber.bands` describes, on a grid of `shape`."""
+
+    def __init__(self, bands: Array, shape: Shape) -> None:
+        xp = namespace(bands)
+        self.levels = plan(*(*shape, 1)[:2])[::-1]
+        self.panels: list[list[Array]] = []
+        self.work = [
+            [xp.empty((group.boxes, group.size), dtype=bands.dtype) for group in level]
+            for level in self.levels
+        ]
+        updates: list[Array] = []
+        for level in self.levels:
+            done = [_factor(group, bands.reshape(-1), updates) for group in level]
+            self.panels.append([panel for panel, _ in done])
+            updates = [update for _, update in done]
+
+    def solve(self, rhs: Array) -> Array:
+        """N⁻¹rhs, for a real rhs."""
+        x, flat = namespace(rhs).empty_like(rhs), rhs.reshape(-1)
+        for depth, level in enumerate(self.levels):
+            below = self.levels[depth - 1]
+            for group, panel, work in zip(level, self.panels[depth], self.work[depth], strict=True):
+                children = _children(group, self.work[depth - 1], work)
+                skips = [below[index].pivots for index, _ in group.children] or [0, 0]
+                _forward(group, panel, flat, children, skips, work)
+        for parts in zip(self.levels[::-1], self.panels[::-1], self.work[::-1], strict=True):
+            for group, panel, work in zip(*parts, strict=True):
+                _backward(group, panel, work, x.reshape(-1))
+        return x
+
+
+def _children(group: Group, below: list[Array], unused: Array) -> list[Array]:
+    """What each child left for this group. A leaf reads neither, so any array will do."""
+    return [below[k][first : first + group.boxes] for k, first in group.children] or [unused] * 2
+
+
+def _with_sizes(children: list[Array]) -> list[Any]:
+    return [value for child in children for value in (child, child.shape[1])]
+
+
+def _factor(group: Group, bands: Array, below: list[Array]) -> tuple[Array, Array]:
+    """A group's panels, and the Schur complements for its parents (their lower triangles)."""
+    xp, boxes, p, f = namespace(bands), group.boxes, group.pivots, group.size
+    panels = xp.empty((boxes, p, f), dtype=bands.dtype)
+    updates = xp.empty((boxes, f - p, f - p), dtype=bands.dtype)
+    children, origins = _children(group, below, panels), group.origins.like(bands)
+    tables = group.link_rows.like(bands), group.link_bands.like(bands), bands
+    tables += (group.sources.like(bands),)
+    if f > SMALL:
+        batch = max(1, BATCH_ENTRIES // f**2)
+        for start in range(0, boxes, batch):
+            part = slice(start, start + batch)
+            fronts = _assemble(origins[part], tables, [child[part] for child in children], p, f)
+            _eliminate(fronts, panels[part], updates[part])
+    elif on_host(bands):
+        arguments = origins, *tables, *children, panels, updates
+
+        def run(start: int, stop: int) -> None:
+            _factor_small(start, stop, *arguments, np.empty((f + 1, f), bands.dtype))
+
+        threads.share(run, boxes, boxes * f * f)
+    else:
+        shared = (f * (f + 1) // 2 + f) * bands.dtype.itemsize
+        arguments = p, f, origins, *tables, *_with_sizes(children), panels, updates
+        block = 64 if f <= 40 else kernels.BLOCK
+        kernels.launch("fronts:factor_small", bands, boxes, *arguments, block=block, shared=shared)
+    return panels, updates
+
+
+def _assemble(origins: Array, tables: Any, children: list[Array], p: int, f: int) -> Array:
+    fronts = namespace(origins).empty((origins.size, f, f), dtype=children[0].dtype)
+    if on_host(fronts):
+        threads.share(_assemble_large, len(fronts), fronts.size, origins, *tables, *children, fronts)
+    else:
+        arguments = origins.size, p, f, origins, *tables, *_with_sizes(children), fronts
+        kernels.launch_over("fronts:assemble_large", fronts, fronts.size, *arguments)
+    return fronts
+
+
+def _eliminate(fronts: Array, panels: Array, updates: Array) -> None:
+    """Factor large fronts with the device's LAPACK and BLAS. Only lower triangles are read."""
+    p = panels.shape[1]
+    inverse = linalg.inverse_cholesky(fronts[:, :p, :p]).swapaxes(1, 2)
+    panels[:, :, :p] = inverse
+    if updates.size:
+        below = fronts[:, p:, :p] @ inverse
+        panels[:, :, p:] = -inverse @ below.swapaxes(1, 2)
+        namespace(fronts).subtract(fronts[:, p:, p:], below @ below.swapaxes(1, 2), out=updates)
+
+
+def _forward(
+    group: Group, panels: Array, rhs: Array, children: list[Array], skips: list[int], work: Array
+) -> None:
+    inputs = group.origins.like(rhs), group.pixels.like(rhs), panels, rhs, group.sources.like(rhs)
+    if on_host(rhs):
+        threads.share(_solve_forward, len(work), panels.size // 2, *inputs, *children, *skips, work)
+    else:
+        block = 32 if group.size <= 32 else 64  # small blocks spread a large front over the GPU
+        blocks = group.boxes * -(-group.size // block)
+        arguments = group.pivots, group.size, *inputs, *_with_sizes(children), *skips, work
+        kernels.launch("fronts:solve_forward", rhs, blocks, *arguments, block=block)
+
+
+def _backward(group: Group, panels: Array, work: Array, x: Array) -> None:
+    arguments = group.origins.like(x), group.pixels.like(x), panels, work, x
+    if on_host(x):
+        threads.share(_solve_backward, group.boxes, panels.size // 2, *arguments)
+    else:
+        warps = group.boxes * group.pivots
+        kernels.launch_over("fronts:solve_backward", x, 32 * warps, *panels.shape, *arguments)
+
+
+@compiled
+def _fill(
+    origin: int,
+    link_rows: Array,
+    link_bands: Array,
+    bands: Array,
+    sources: Array,
+    left: Array,
+    right: Array,
+    front: Array,
+) -> None:
+    """Assemble the lower triangle of one front: extend-add, then the matrix's own entries."""
+    for i in range(front.shape[1]):
+        row = front[i]
+        for j in range(row.size):
+            row[j] = 0
+        for side in range(2):
+            child, places, a = (left if side == 0 else right), sources[side], sources[side, i]
+            if a >= 0:
+                for j in range(i + 1):
+                    if places[j] >= 0:
+                        row[j] += child[max(a, places[j]), min(a, places[j])]
+    for k in range(link_rows.shape[0]):
+        for link in range(link_rows.shape[1]):
+            if link_rows[k, link] >= 0:
+                front[link_rows[k, link], k] += bands[origin + link_bands[k, link]]
+
+
+@compiled
+def _assemble_large(
+    start: int,
+    stop: int,
+    origins: Array,
+    link_rows: Array,
+    link_bands: Array,
+    bands: Array,
+    sources: Array,
+    left: Array,
+    right: Array,
+    fronts: Array,
+) -> None:
+    for k in range(start, stop):
+        _fill(origins[k], link_rows, link_bands, bands, sources, left[k], right[k], fronts[k])
+
+
+@compiled
+def _factor_small(
+    start: int,
+    stop: int,
+    origins: Array,
+    link_rows: Array,
+    link_bands: Array,
+    bands: Array,
+    sources: Array,
+    left: Array,
+    right: Array,
+    panels: Array,
+    updates: Array,
+    front: Array,
+) -> None:
+    """Eliminating pivot k also turns column k of the front into that of the panel."""
+    _, p, f = panels.shape
+    column = front[f]
+    for box in range(start, stop):
+        _fill(origins[box], link_rows, link_bands, bands, sources, left[box], right[box], front)
+        for k in range(p):
+            d = 1 / np.sqrt(front[k, k])
+            front[k, k] = 1
+            for j in range(k + 1):
+                front[k, j] = column[j] = d * front[k, j]
+            for i in range(k + 1, f):
+                column[i], front[i, k] = d * front[i, k], 0
+            for i in range(k + 1, f):
+                row, factor = front[i], column[i]
+                if factor != 0:
+                    for j in range(i + 1):
+                        row[j] -= factor * column[j]
+        for k in range(p):
+            for i in range(f):
+                panels[box, k, i] = front[i, k]
+        for i in range(f - p):
+            for j in range(i + 1):
+                updates[box, i, j] = front[p + i, p + j]
+
+
+@compiled
+def _solve_forward(
+    start: int,
+    stop: int,
+    origins: Array,
+    pixels: Array,
+    panels: Array,
+    rhs: Array,
+    sources: Array,
+    left: Array,
+    right: Array,
+    left_pivots: int,
+    right_pivots: int,
+    work: Array,
+) -> None:
+    _, p, f = panels.shape
+    for box in range(start, stop):
+        out = work[box]
+        for i in range(f):
+            out[i] = rhs[origins[box] + pixels[i]] if i < p else 0
+            if sources[0, i] >= 0:
+                out[i] += left[box, left_pivots + sources[0, i]]
+            if sources[1, i] >= 0:
+                out[i] += right[box, right_pivots + sources[1, i]]
+        for k in range(p - 1, -1, -1):  # backwards, so that out[k] is still the right-hand side
+            value, out[k] = out[k], 0
+            rest, panel = out[k:], panels[box, k, k:]
+            for i in range(rest.size):
+                rest[i] += value * panel[i]
+
+
+@compiled
+def _solve_backward(
+    start: int, stop: int, origins: Array, pixels: Array, panels: Array, work: Array, x: Array
+) -> None:
+    _, p, f = panels.shape
+    for box in range(start, stop):
+        known = work[box]
+        for i in range(p, f):
+            known[i] = x[origins[box] + pixels[i]]
+        for k in range(p):
+            rest, panel, total = known[k:], panels[box, k, k:], 0.0
+            for i in range(rest.size):
+                total += panel[i] * rest[i]
+            x[origins[box] + pixels[k]] = total

@@ -1,0 +1,89 @@
+"""How the host's loops are compiled, and the few things that they need from Numba's internals."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import cgutils, types
+from numba.extending import intrinsic, overload
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+RUN = 512  # elements handled at a time: a few such rows fit the first-level cache
+ROWS = 3
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use and cache on disk.
+
+    Without Numba's runtime a loop cannot allocate, and slicing costs no atomic reference count.
+    Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+    """
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "_nrt": False,
+    }
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable, so each process has to compile
+        return cast(Function, numba.njit(**options)(function))
+
+
+def _stack(element: Any) -> tuple[Any, Any]:
+    kind = types.Array(element, 2, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        stored = context.get_data_type(element)
+        size = context.get_abi_sizeof(stored)
+        array = context.make_array(kind)(context, builder)
+        context.populate_array(
+            array,
+            data=cgutils.alloca_once(builder, stored, size=ROWS * RUN),
+            shape=[context.get_constant(types.intp, n) for n in (ROWS, RUN)],
+            strides=[context.get_constant(types.intp, n) for n in (RUN * size, size)],
+            itemsize=size,
+            meminfo=None,
+        )
+        return array._getvalue()
+
+    return kind, generate
+
+
+@intrinsic
+def scratch(typing: Any, like: Any) -> Any:
+    """A (ROWS, RUN) array on the caller's stack, with the element type of the array `like`."""
+    kind, generate = _stack(like.dtype)
+    return kind(like), generate
+
+
+@intrinsic
+def real_scratch(typing: Any, like: Any) -> Any:
+    """As `scratch`, but real."""
+    kind, generate = _stack(getattr(like.dtype, "underlying_float", like.dtype))
+    return kind(like), generate
+
+
+def inner(a: Any, b: Any) -> Any:
+    """Re(conj(a) b)."""
+    return (a.conjugate() * b).real
+
+
+@overload(inner, strict=False, jit_options={"_nrt": False})
+def _inner(a: Any, b: Any) -> Any:
+    if isinstance(a, types.Complex):
+        return lambda a, b: a.real * b.real + a.imag * b.imag
+    return lambda a, b: a * b
+
+
+def times(a: Any, s: Any) -> Any:
+    """a times the real s, in two multiplications where Numba's complex product takes four."""
+    return a * s
+
+
+@overload(times, strict=False, jit_options={"_nrt": False})
+def _times(a: Any, s: Any) -> Any:
+    if isinstance(a, types.Complex):
+        return lambda a, s: complex(a.real * s, a.imag * s)
+    return lambda a, s: a * s

@@ -1,0 +1,91 @@
+"""Inner products and elementwise passes."""
+
+import numpy as np
+
+from gpucs.backend import Array, Scalar, is_complex, kernels, namespace, on_host, real_type, threads
+from gpucs.primitives.jit import compiled, times
+
+LIGHT = 4  # these loops do about a quarter of the work per element that threads.GRAIN assumes
+
+
+def _reals(x: Array) -> Array:
+    return x.reshape(-1).view(real_type(x.dtype)) if is_complex(x) else x.reshape(-1)
+
+
+def dot(x: Array, y: Array) -> Scalar:
+    """Re⟨x, y⟩."""
+    if not on_host(x):
+        return kernels.reduce_over("vectors:dot", x, x.size, x, y, x.size)
+    x, y = _reals(x), _reals(y)
+    return np.float64(sum(threads.share(_dot, x.size, x.size // LIGHT, x, y)))
+
+
+def norm(x: Array) -> float:
+    """‖x‖₂, on the host: this waits for the device."""
+    return float(dot(x, x)) ** 0.5
+
+
+def ratio(top: Scalar, bottom: Scalar) -> Scalar:
+    """top / bottom, or zero where bottom is zero, with no wait for the device."""
+    return top * (bottom != 0) / (bottom + (bottom == 0))
+
+
+def combine(a: Scalar, x: Array, b: Scalar, y: Array, out: Array | None = None) -> Array:
+    """a x + b y for real a and b. `out` may be x or y."""
+    out = namespace(x).empty_like(x) if out is None else out
+    if on_host(x):
+        real, flat = real_type(x.dtype).type, _reals(out)
+        arguments = real(a), _reals(x), real(b), _reals(y), flat
+        threads.share(_combine, flat.size, flat.size // LIGHT, *arguments)
+    else:
+        p, q = ((None, float(s)) if on_host(s) else (s, 0.0) for s in (a, b))
+        kernels.launch_over("vectors:combine", x, x.size, *p, x, *q, y, x.size, out)
+    return out
+
+
+def divide_spectrum(
+    c: Array, offset: Array | None, weight: float, first: Array, second: Array
+) -> None:
+    """c ← (c + offset) / (weight·first + second), and zero where that divisor is."""
+    if on_host(c):
+        flat = None if offset is None else offset.reshape(-1)
+        arguments = c.reshape(-1), flat, first.dtype.type(weight), _reals(first), _reals(second)
+        threads.share(_divide, c.size, c.size // LIGHT, *arguments)
+    else:
+        kernel = "vectors:divide_spectrum"
+        kernels.launch_over(kernel, c, c.size, c, offset, float(weight), first, second, c.size)
+
+
+@compiled
+def _dot(start: int, stop: int, x: Array, y: Array) -> float:
+    x, y, total = x[start:stop], y[start:stop], 0.0
+    for i in range(x.size):
+        total += np.float64(x[i]) * np.float64(y[i])
+    return total
+
+
+@compiled
+def _combine(start: int, stop: int, a: float, x: Array, b: float, y: Array, out: Array) -> None:
+    x, y, out = x[start:stop], y[start:stop], out[start:stop]
+    # The compiler vectorises a loop over arrays that coincide only if it knows that they do.
+    if out.ctypes.data == x.ctypes.data:
+        for i in range(out.size):
+            out[i] = a * out[i] + b * y[i]
+    elif out.ctypes.data == y.ctypes.data:
+        for i in range(out.size):
+            out[i] = a * x[i] + b * out[i]
+    else:
+        for i in range(out.size):
+            out[i] = a * x[i] + b * y[i]
+
+
+@compiled
+def _divide(
+    start: int, stop: int, c: Array, offset: Array, weight: float, first: Array, second: Array
+) -> None:
+    c, first, second = c[start:stop], first[start:stop], second[start:stop]
+    zero, one = np.float32(0), np.float32(1)
+    for i in range(c.size):
+        eigenvalue = weight * first[i] + second[i]
+        value = c[i] if offset is None else c[i] + offset[np.uintp(start + i)]
+        c[i] = times(value, one / eigenvalue if eigenvalue > 0 else zero)

@@ -1,0 +1,97 @@
+"""½‖Ax − b‖² + λ·Σ|Tx|: total variation and ℓ1-analysis."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from gpucs.backend import Array, cast
+from gpucs.operators import Operator
+from gpucs.operators.bases import FOURIER
+from gpucs.primitives.vectors import combine, dot, norm, ratio
+from gpucs.problems.base import Certificate, Point, bound_along
+from gpucs.problems.dual_bound import feasible_ray
+from gpucs.problems.least_squares import LeastSquares
+from gpucs.problems.priors import Prior
+from gpucs.problems.systems import System, system_type
+
+NONNEG_SHIFT = 0.25  # the penalty on x ≥ 0 as a share of that on Tx; tuned on phantoms
+
+
+class Analysis(LeastSquares):
+    def __init__(self, A: Operator, b: Array, dtype: np.dtype, nonneg: bool, prior: Prior) -> None:
+        super().__init__(A, b, dtype, nonneg)
+        self.prior = prior
+        self.split_prior = prior.circulant() if A.basis == FOURIER and not A.tight else prior
+        self.system_type = system_type(A, self.split_prior.transform)
+        self.shift = NONNEG_SHIFT if nonneg else 0.0
+        self._systems: dict[Any, System] = {}
+
+        # Differences ignore a constant image, so only the data can fix the mean.
+        self.mean_image: Array = None
+        self.flat_value, self.flat_residual = self.xp.zeros((), dtype=self.double), self.b
+        if prior.fused:
+            image = A.forward(self.xp.ones(A.ishape, dtype=self.double))
+            rounding = 100 * np.finfo(A.precision or np.float64).eps
+            if norm(image) > rounding * (self.typical_curvature * A.shape[1]) ** 0.5:
+                self.mean_image, value = image, self.along_mean(self.b, image)
+                self.flat_value = self.xp.maximum(value, 0.0) if nonneg else value
+                self.flat_value = cast(cast(self.flat_value, dtype), self.double)
+                self.flat_residual = self.b - image * self.flat_value
+        self.flat_objective = 0.5 * norm(self.flat_residual) ** 2
+
+    def with_data(self, A: Operator, b: Array) -> Self:
+        return type(self)(A, b, self.dtype, self.nonneg, self.prior)
+
+    def penalty(self, x: Array) -> float:
+        return self.prior.value(cast(x, self.double))
+
+    def along_mean(self, r: Array, image: Array) -> Array:
+        """The c for which c·A1 is nearest to r."""
+        c = dot(image, r)
+        if self.double.kind == "c":
+            c = c + 1j * dot(image * 1j, r)
+        return c / dot(image, image)
+
+    def flat(self) -> Array:
+        """The best image that the prior does not charge for."""
+        return self.zeros() + self.flat_value
+
+    def back_projection(self) -> Array:
+        """One steepest descent step on the misfit from `flat`: a start, and the scale of x."""
+        direction = self.A.adjoint(self.flat_residual)
+        if self.prior.fused:
+            direction -= self.xp.mean(direction)
+        image = self.A.forward(direction)
+        step = ratio(dot(direction, direction), dot(image, image))
+        direction = combine(step, direction, 0.0, direction, out=direction)
+        direction += self.flat_value
+        return direction
+
+    @cached_property
+    def length(self) -> float:
+        """A first guess at the mean of |Tx|."""
+        guess = self.prior.value(self.back_projection()) / self.prior.groups
+        return guess or (2 * self.flat_objective / self.typical_curvature / self.A.shape[1]) ** 0.5
+
+    def system(self, dtype: np.dtype) -> System:
+        if dtype not in self._systems:
+            kind: Any = self.system_type
+            like = cast(self.probe(), dtype) if not kind.exact else self.xp.zeros(1, dtype=dtype)
+            parts = self.A, self.split_prior.transform, self.shift, like, self.typical_curvature
+            self._systems[dtype] = kind(*parts)
+        return self._systems[dtype]
+
+    def certify(self, point: Point, tol: float) -> Certificate:
+        x = point.x.astype(self.dtype)
+        if self.nonneg:
+            x = self.xp.maximum(x, 0.0)
+        r, prior = self.residual(x), self.penalty(x)
+        objective = 0.5 * norm(r) ** 2 + self.lam * prior
+        ray = (0.0, 0.0)
+        if point.dual is not None and np.isfinite(objective):
+            ray = feasible_ray(self, point, r, prior, tol * objective)
+        if self.flat_objective <= objective:
+            x, objective, prior = cast(self.flat(), self.dtype), self.flat_objective, 0.0
+        bound = objective if objective <= self.negligible else bound_along(ray, self.lam)
+        return Certificate(x, objective, bound, prior=prior, ray=ray)

@@ -1,0 +1,72 @@
+"""The misfit ½‖Ax − b‖² that the penalised problems share."""
+
+import copy
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from gpucs.backend import Array, cast, device_of, namespace, with_precision
+from gpucs.operators import Operator
+from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.problems.base import Certificate, Point
+
+
+class LeastSquares:
+    """½‖Ax − b‖² + λ·prior(x), for x of `dtype`. Certificates are computed in double precision."""
+
+    def __init__(self, A: Operator, b: Array, dtype: np.dtype, nonneg: bool) -> None:
+        self.A, self.dtype, self.nonneg = A, dtype, nonneg
+        self.b = with_precision(b, np.float64)
+        self.double = np.result_type(dtype, np.float64)
+        self.xp = namespace(b)
+        self.lam = 1.0
+
+    def at(self, lam: float) -> Self:
+        """The same problem at another λ. What was computed for this one is shared."""
+        other = copy.copy(self)
+        other.lam = lam
+        return other
+
+    def with_data(self, A: Operator, b: Array) -> Self:
+        """The same prior with other measurements."""
+        raise NotImplementedError
+
+    def certify(self, point: Point, tol: float) -> Certificate:
+        raise NotImplementedError
+
+    def penalty(self, x: Array) -> float:
+        """The prior's value, without λ."""
+        raise NotImplementedError
+
+    def zeros(self, dtype: Any = None) -> Array:
+        return self.xp.zeros(self.A.ishape, dtype=dtype or self.double)
+
+    def residual(self, x: Array) -> Array:
+        """b − Ax."""
+        image = self.A.forward(cast(x, self.double))
+        return combine(1.0, self.b, -1.0, image, out=image)
+
+    def probe(self) -> Array:
+        """A fixed random image. It is drawn on the host, so that devices agree."""
+        values = np.random.default_rng(0).standard_normal(self.A.ishape)
+        return cast(device_of(self.b).put(values), self.double)
+
+    @cached_property
+    def negligible(self) -> float:
+        """An objective that is zero to the precision of the answer, so has no relative error."""
+        return 0.5 * (4 * float(np.finfo(self.dtype).eps) * norm(self.b)) ** 2
+
+    @cached_property
+    def typical_curvature(self) -> float:
+        """The mean of AᴴA's diagonal, leaving out the mean of x, which 0/1 patterns exaggerate."""
+        A = self.A
+        if A.tight is not None:
+            return A.tight or 1.0
+        if A.basis is not None:
+            return float(self.xp.mean(A.eigenvalues(self.b))) or 1.0
+        x = self.probe()
+        x = x - self.xp.mean(x) if math.prod(A.ishape) > 1 else x
+        image = A.forward(x)
+        return float(dot(image, image) / dot(x, x)) or 1.0

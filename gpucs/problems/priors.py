@@ -1,0 +1,55 @@
+"""A sum of norms of the entries of Tx. Total variation is the case T = ∇."""
+
+import dataclasses
+import math
+from typing import Any
+
+from gpucs.backend import Array, complex_type, namespace
+from gpucs.operators import Gradient, Operator
+from gpucs.primitives import huber
+from gpucs.primitives.stencil import FREE, NEUMANN, Stencil
+
+
+class Prior:
+    """Every pass over Tx has the form `lower(primitive(stencil, lift(x), ...))`.
+
+    Where T takes differences the primitive applies T and Tᴴ itself, and the other two do nothing.
+    """
+
+    def __init__(self, transform: Operator, isotropic: bool = False) -> None:
+        self.transform = transform
+        self.fused = transform.stencil is not None
+        stencil = transform.stencil or Stencil(transform.oshape, differenced=False)
+        self.stencil = dataclasses.replace(stencil, isotropic=isotropic)
+        self.groups = math.prod(stencil.shape if isotropic else stencil.field_shape)
+
+    def lift(self, x: Array) -> Array:
+        return x if self.fused else self.transform.forward(x)
+
+    def lower(self, out: Array) -> Array:
+        return out if self.fused else self.transform.adjoint(out)
+
+    def value(self, x: Array) -> float:
+        return float(huber.value(self.stencil, self.lift(x), 0.0))
+
+    def field(self, x: Array) -> Array:
+        """Zeros in the shape and type of Tx."""
+        return namespace(x).zeros(self.stencil.field_shape, dtype=self._dtype(x))
+
+    def buffer(self, x: Array) -> Array:
+        """Room for a primitive's output."""
+        return namespace(x).empty(self.stencil.shape, dtype=self._dtype(x))
+
+    def _dtype(self, x: Array) -> Any:
+        return complex_type(x.dtype) if self.transform.is_complex else x.dtype
+
+    def circulant(self) -> "Prior":
+        """The same function of x, with a TᴴT that the FFT diagonalises if there is such a form.
+
+        Differences that wrap round are added, and left out of the norm.
+        """
+        if not self.fused or self.stencil.boundary != NEUMANN:
+            return self
+        wrapped = Prior(Gradient(self.stencil.shape, periodic=True), self.stencil.isotropic)
+        wrapped.stencil = dataclasses.replace(wrapped.stencil, boundary=FREE)
+        return wrapped
