@@ -7,7 +7,8 @@ constexpr int BLOCK = 256;  // threads, as in backend/kernels.py
 constexpr int WARP = 32;
 
 #define INLINE __device__ __forceinline__
-#define KERNEL __global__ void __launch_bounds__(BLOCK)
+// Asking for only two resident blocks leaves 128 registers a thread, so that nothing spills.
+#define KERNEL __global__ void __launch_bounds__(BLOCK, 2)
 
 // The element types for which a kernel exists. nvcc instantiates them here, NVRTC on demand.
 #ifndef INSTANCE

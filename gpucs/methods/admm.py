@@ -7,7 +7,8 @@ via the alternating direction method of multipliers". With the penalty ρ writte
     x ← (τ/λ·AᴴA + TᴴT)⁻¹ (Aᴴb/λ + Tᴴ(z − g))
     w ← z + g + α(Tx − z);   g ← the projection of w onto |g| ≤ 1;   z ← w − g
 
-x ≥ 0 is a second split of the same form.
+x ≥ 0 is a second split of the same form. τ changes slowly, and its goal only at checks of the gap,
+which grow rarer as the run goes on.
 """
 
 import math
@@ -25,9 +26,10 @@ from gpucs.primitives.vectors import combine, norm
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 
-import os
-def K(name, default):
-    return float(os.environ.get(name, default))
+# Tuned on denoising, deblurring, MRI, a single-pixel camera and partial DCTs, to gaps of 1e-3 and
+# 1e-4. A cold start has τ at FIRST times the mean |Tx| of a first guess, and lowers it by RATE a
+# step, by RAMP at most. At each check, τ's goal moves towards BALANCE·‖Δz‖/‖Δg‖.
+FIRST, RATE, RAMP, BALANCE = 2.0, 1.12, 20.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -49,29 +51,21 @@ class ADMM(Method):
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
         if problem.flat_objective <= problem.negligible:
             yield Step(lambda: Point(problem.flat()), count=0)
-        tau = problem.length * K("T0", 1)
+        tau = FIRST * problem.length
+        goal = tau / RAMP
         if start is not None:
-            tau = start.threshold or problem.penalty(start.x) / problem.prior.groups or tau
+            tau = goal = start.threshold or problem.penalty(start.x) / problem.prior.groups or tau
         if self.penalty is not None:
-            tau = problem.lam / self.penalty
+            tau = goal = problem.lam / self.penalty
         state = _State(problem, start, tau, _first_type(problem, progress.tol))
         yield Step(state.point, due=False, count=0)
-        goal, rate = tau, 1.0
-        if start is None:
-            goal, rate = tau * K("G0", 0.05), K("RATE", 1.08)
-        check_at = 0
         while True:
-            steps = _steps_to_next_check(progress, start is not None)
-            for k in range(steps):
-                change = min(rate, max(1 / rate, goal / state.tau)) if self.penalty is None else 1
-                state.step(self.relaxation, change)
-                state.effort = int(min(30, 5 + progress.iterations // 25))
-                yield Step(state.point, due=k == steps - 1)
-            assert progress.latest is not None
-            length = progress.latest.prior / problem.prior.groups
-            if length:
-                goal = length * K("C", 1) * (progress.iterations / 30) ** -K("P", 0.5)
-                rate = K("RATE", 1.08)
+            state.effort = min(30, 5 + progress.iterations // 25)
+            for left in reversed(range(_steps_to_next_check(progress, start is not None))):
+                state.step(self.relaxation, min(RATE, max(1 / RATE, goal / state.tau)))
+                yield Step(state.point, due=not left)
+            if self.penalty is None:
+                goal = state.balanced_threshold()
             state.system.tune()
             if state.is_too_coarse(progress):
                 state = _State(problem, state.point(), state.tau, problem.double)
@@ -142,6 +136,18 @@ class _State:
         slack: Array = None if self.v is None else xp.maximum(self.v * -self.problem.shift, 0.0)
         dual = project_ball(self.prior.stencil, self.w)
         return Point(self.x * self.x_unit, dual, slack, threshold=self.tau, effort=self.effort)
+
+    def balanced_threshold(self) -> float:
+        """A τ nearer to the one at which z and g move at the same pace."""
+        g, old_g = (project_ball(self.prior.stencil, w) for w in (self.w, self.w_next))
+        dz = combine(-1.0, g, 1.0, self.w)
+        dg = norm(combine(1.0, g, -1.0, old_g, out=g))
+        old_z = combine(-1.0, old_g, 1.0, self.w_next, out=old_g)
+        dz = norm(combine(1.0, dz, -self.x_unit / self.tau, old_z, out=dz))
+        if not (dz or dg):
+            return self.tau
+        factor = min(10.0, max(0.1, (BALANCE * dz / dg) ** 0.8 if dg else 10.0))
+        return max(self.tau * factor, 1e-9 * self.problem.length)
 
     def is_too_coarse(self, progress: Progress) -> bool:
         """Whether rounding in single precision holds the gap up."""

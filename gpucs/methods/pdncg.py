@@ -29,9 +29,10 @@ from gpucs.problems.conjugate_gradients import conjugate_gradients
 ARMIJO_SHRINK, ARMIJO_SLOPE = 0.9, 1e-3  # the paper's τ1 and τ2
 BACKTRACKS = 10  # at the paper's rate; then the step is halved, so that f always falls
 MU_CUT = 0.3
-# μ is cut once the Newton decrement is below this share of λμ per group, the most that smoothing
-# can add to the gap. Tuned on phantoms from 64² to 1024².
-SOLVED = 0.1
+# Smoothing adds less than λμ a group to the objective. μ is cut once the Newton decrement is below
+# SOLVED times that. Once that is within ENOUGH times the gap aimed at, μ stays until g, which lags
+# x, has SETTLED too. Tuned on phantoms and photographs from 25% of their DCT.
+SOLVED, SETTLED, ENOUGH = 0.1, 1e-4, 3.0
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,11 @@ class PDNCG(Method):
             yield Step(point, inner=inner)
             if mu == floor and (not alpha or decrement <= 1e-13 * norm(r) ** 2):
                 return
-            if not alpha or decrement <= SOLVED * lam * mu * prior.groups:
+            assert progress.latest is not None
+            smoothing = lam * mu * prior.groups
+            aim = progress.tol * progress.latest.objective
+            enough = self.mu is None and smoothing <= ENOUGH * aim
+            if not alpha or decrement <= (SETTLED if enough else SOLVED) * smoothing:
                 mu = max(MU_CUT * mu, floor)
 
     def _newton_step(

@@ -56,7 +56,7 @@ class Matrix(Operator):
     def _column_squares(self, name: str, stored: Array) -> Array:
         axis = int(self.transposed)
         if self.sparse:
-            squared = stored.astype(np.result_type(stored.dtype, np.float64), copy=True)
+            squared = with_precision(stored, np.float64).copy()
             squared.sum_duplicates()
             xp = namespace(squared.data)
             squared.data = squared.data * xp.conj(squared.data)

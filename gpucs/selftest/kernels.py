@@ -1,0 +1,120 @@
+"""Small random cases that run every CUDA kernel. A GPU must give what the CPU gives.
+
+A case takes `draw`, which makes random arrays on the device under test, and a shape.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gpucs.backend import CPU, Array, Device, Shape, cast, real_type, to_host
+from gpucs.primitives import admm, dct, differences, dual_bound, fronts, huber, vectors, walsh
+from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
+
+Draw = Callable[..., Array]
+Case = Callable[[Draw, Shape], Iterator[Any]]
+
+
+def _stencils(shape: Shape) -> Iterator[Stencil]:
+    yield Stencil(shape, differenced=False)
+    for isotropic, boundary in ((True, NEUMANN), (False, NEUMANN), (True, FREE), (False, PERIODIC)):
+        yield Stencil(shape, isotropic, boundary)
+
+
+def _vectors(draw: Draw, shape: Shape) -> Iterator[Any]:
+    x, y = draw(shape), draw(shape)
+    yield vectors.dot(x, y)
+    yield vectors.combine(0.5, x, vectors.dot(x, x) / x.size, y, out=y)
+    first, second = (abs(draw(shape)) for _ in range(2))
+    first.reshape(-1)[:1] = second.reshape(-1)[:1] = 0
+    for offset in (y, None):
+        vectors.divide_spectrum(x, offset, 0.3, first, second)
+        yield x
+
+
+def _differences(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for stencil in _stencils(shape):
+        yield differences.gradient(stencil, draw(shape))
+        yield differences.gradient_adjoint(stencil, draw(stencil.field_shape))
+
+
+def _admm(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for stencil in _stencils(shape):
+        x, rhs, w, w_next = (draw(s) for s in (shape, shape, *[stencil.field_shape] * 2))
+        admm.admm_pass(stencil, x, w, 1.8, 1.1, w_next, rhs)
+        yield from (w_next, rhs)
+    x, v, rhs = (draw(shape, real=True) for _ in range(3))
+    admm.nonneg_pass(x, v, 1.8, 1.1, 0.25, rhs)
+    yield from (v, rhs)
+
+
+def _dual_bound(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for stencil in _stencils(shape):
+        phi, out, y, y_next = (draw(s) for s in (shape, shape, *[stencil.field_shape] * 2))
+        yield dual_bound.project_ball(stencil, y)
+        yield from (dual_bound.repair_pass(stencil, phi, y, y_next, out), y_next, out)
+        yield from (dual_bound.add_differences(stencil, phi, y), y)
+
+
+def _huber(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for stencil in _stencils(shape):
+        x, step, out = draw(shape), draw(shape), draw(shape)
+        g = dual_bound.project_ball(stencil, draw(stencil.field_shape))
+        yield huber.value(stencil, x, 0.3)
+        huber.gradient(stencil, x, 0.3, out)
+        yield out
+        huber.product(stencil, x, g, 0.3, step, out)
+        yield out
+        huber.update_dual(stencil, x, g, 0.3, step)
+        yield g
+        if stencil.differenced and stencil.boundary == NEUMANN and len(shape) <= 2:
+            yield huber.bands(stencil, x, g, 0.3, 0.5)
+
+
+def _fronts(draw: Draw, shape: Shape) -> Iterator[Any]:
+    stencil = Stencil(shape if len(shape) <= 2 else (shape[0], shape[1] * shape[2]), True)
+    g = dual_bound.project_ball(stencil, draw(stencil.field_shape, real=True))
+    bands = huber.bands(stencil, draw(stencil.shape, real=True), g, 0.3, 0.5)
+    yield fronts.Factor(bands, stencil.shape).solve(draw(stencil.shape, real=True))
+
+
+def _dct(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for transform in (dct.dct, dct.idct):
+        yield transform(draw(shape), len(shape))
+        yield transform(draw((3, *shape)), len(shape), overwrite=True)
+
+
+def _walsh(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for doublings in (0, 4, 5):
+        yield walsh.walsh(draw((2 ** (math.prod(shape).bit_length() - 1 + doublings),)))
+
+
+CASES: dict[str, Case] = {
+    case.__name__[1:]: case
+    for case in (_vectors, _differences, _admm, _dual_bound, _huber, _fronts, _dct, _walsh)
+}
+
+
+def outputs(case: Case, device: Device, shape: Shape, dtype: Any, seed: int) -> list[Array]:
+    rng = np.random.default_rng(seed)
+
+    def draw(shape: Shape, real: bool = False) -> Array:
+        values = rng.standard_normal(shape)
+        if np.dtype(dtype).kind == "c" and not real:
+            return device.put(cast(values + 1j * rng.standard_normal(shape), dtype))
+        return device.put(cast(values, real_type(dtype)))
+
+    with device.active():
+        return [np.array(to_host(value)) for value in case(draw, shape)]
+
+
+def disagreement(case: Case, device: Device, shape: Shape, dtype: Any, seed: int = 0) -> float:
+    """The largest difference from the CPU, relative to each output's size, in units of rounding."""
+    pairs = zip(*(outputs(case, place, shape, dtype, seed) for place in (CPU, device)), strict=True)
+    errors = [np.abs(ours - theirs).max() / max(1, np.abs(ours).max()) for ours, theirs in pairs]
+    return float(np.max(errors) / np.finfo(dtype).eps)
+
+
+ALLOWED = 200.0  # units of rounding: sums run in another order, and a GPU fuses multiply-adds

@@ -1,0 +1,47 @@
+"""Every kernel compiles for real GPUs as CuPy will compile it. No driver is needed."""
+
+import io
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from gpucs.backend import kernels
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the dev extra has NVRTC on Linux")
+
+FILES = sorted(path.name for path in kernels.folder().glob("*.cu"))
+TYPES = {
+    "DOUBLE": ["double"],
+    "REAL": ["float", "double"],
+    "COMPLEX": ["complex64", "complex128"],
+    "ALL": list(kernels.C_TYPES.values()),
+}
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+@pytest.mark.parametrize("file", FILES)
+def test_nvrtc_compiles_without_spills(file, architecture):
+    from cupy.cuda.compiler import _NVRTCProgram
+
+    source, log = kernels.source(file), io.StringIO()
+    listed = re.findall(r"^FOR_(DOUBLE|REAL|COMPLEX|ALL)\((\w+)\)", source, re.MULTILINE)
+    assert {name for _, name in listed} == set(re.findall(r"^KERNEL (\w+)", source, re.MULTILINE))
+    names = [f"{name}<{element}>" for kind, name in listed for element in TYPES[kind]]
+    options = (*kernels.OPTIONS, "-ftz=true", "--device-as-default-execution-space")
+    options += (f"-arch={architecture}", "--ptxas-options=-v")
+    program = _NVRTCProgram(source, file, name_expressions=names, method="cubin")
+    cubin, mangled = program.compile(options, log)
+    assert cubin[:4] == b"\x7fELF" and set(mangled) == set(names)
+    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log.getvalue())
+    assert len(spills) >= len(names) and set(spills) == {("0", "0")}, log.getvalue()
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs the CUDA toolkit")
+@pytest.mark.parametrize("file", FILES)
+def test_nvcc_compiles_each_file_alone(file, tmp_path):
+    out = tmp_path / "out.ptx"
+    subprocess.run(["nvcc", "-std=c++17", "-ptx", kernels.folder() / file, "-o", out], check=True)
+    assert ".entry" in out.read_text()

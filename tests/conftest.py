@@ -1,0 +1,57 @@
+import contextlib
+import os
+
+# Test processes run side by side, and idle BLAS threads would spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import hypothesis  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+from gpucs.backend import cuda, select  # noqa: E402
+from tests import standin  # noqa: E402
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)  # fmt: skip
+hypothesis.settings.load_profile("quick")
+
+ACCELERATORS = [
+    pytest.param("stand-in", marks=pytest.mark.emulated),
+    pytest.param("gpu", marks=pytest.mark.gpu),
+]
+
+
+@contextlib.contextmanager
+def _opened(kind):
+    if kind == "gpu" and cuda.fault(0):
+        pytest.skip(cuda.fault(0))
+    with standin.installed() if kind == "stand-in" else contextlib.nullcontext():
+        # The stand-in's second GPU is not the current one, so work on the wrong device shows.
+        yield {"cpu": "cpu", "stand-in": "cuda:1", "gpu": "cuda:0"}[kind]
+
+
+@pytest.fixture(params=["cpu", *ACCELERATORS])
+def device(request):
+    """The name of each kind of device in turn."""
+    with _opened(request.param) as name:
+        yield name
+
+
+@pytest.fixture(params=ACCELERATORS)
+def accelerator(request):
+    with _opened(request.param) as name:
+        yield select(name)
+
+
+@pytest.fixture
+def machine():
+    """The stand-in, and its log."""
+    with standin.installed() as log:
+        yield log
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)

@@ -1,0 +1,99 @@
+"""Each CUDA kernel agrees with its host twin, and the emulator notices one that is broken."""
+
+import re
+
+import numpy as np
+import pytest
+
+from gpucs.backend import Device, kernels
+from gpucs.selftest.kernels import ALLOWED, CASES, disagreement
+from tests.standin.emulator import ORDERS, KernelFault
+
+# One pixel, primes, one past a block, and axes of length one.
+SHAPES = [(1,), (257,), (13, 23), (1, 5), (5, 1), (3, 7, 13), (2, 1, 2)]
+LARGE_FRONTS = (71, 67)
+SOURCES = sorted(path.name for path in kernels.folder().iterdir())
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("name", CASES)
+def test_kernel_agrees_with_the_host(accelerator, name, dtype):
+    from tests.standin import machine
+
+    for seed, machine.order in enumerate(ORDERS):
+        for shape in SHAPES:
+            assert disagreement(CASES[name], accelerator, shape, dtype, seed) < ALLOWED, shape
+
+
+@pytest.mark.emulated
+@pytest.mark.parametrize("order", ORDERS)
+def test_large_fronts(machine, order):
+    machine.order = order
+    assert disagreement(CASES["fronts"], Device(0), LARGE_FRONTS, "d") < ALLOWED
+    assert machine.launches["assemble_large"] > 0
+
+
+@pytest.mark.emulated
+@pytest.mark.parametrize("name", CASES)
+def test_threads_stride_when_blocks_run_out(machine, monkeypatch, name):
+    monkeypatch.setattr(kernels, "MAX_BLOCKS", 2)
+    assert disagreement(CASES[name], Device(0), (31, 37), "d") < ALLOWED
+
+
+@pytest.mark.emulated
+def test_the_cases_launch_every_kernel(machine):
+    for case in CASES.values():
+        disagreement(case, Device(0), LARGE_FRONTS if case is CASES["fronts"] else (257,), "D")
+    text = "".join((kernels.folder() / file).read_text() for file in SOURCES)
+    assert set(machine.launches) == set(re.findall(r"^KERNEL (\w+)", text, re.MULTILINE))
+
+
+def caught(machine, monkeypatch, file, change):
+    """Whether the comparison fails once `change` has been made to the text of one source."""
+    read = type(kernels.folder()).read_text
+    original = read(kernels.folder() / file)
+    assert change(original) != original
+    monkeypatch.setattr(
+        type(kernels.folder()),
+        "read_text",
+        lambda path, **k: change(original) if path.name == file else read(path, **k),
+    )
+    name = {"common.cuh": "vectors", "reduce.cu": "vectors", "stencil.cuh": "differences"}.get(file)
+    case = CASES[name or file.removesuffix(".cu")]
+    try:
+        for seed, machine.order in enumerate(ORDERS):
+            for shape in ((257,), LARGE_FRONTS):
+                if not disagreement(case, Device(0), shape, "d", seed) < ALLOWED:
+                    return True
+    except (KernelFault, np.linalg.LinAlgError, ValueError):
+        return True
+    return False
+
+
+@pytest.mark.emulated
+@pytest.mark.parametrize(
+    "file", [f for f in SOURCES if "__syncthreads" in (kernels.folder() / f).read_text()]
+)
+def test_deleted_barriers_are_caught(machine, monkeypatch, file):
+    assert caught(machine, monkeypatch, file, lambda text: text.replace("__syncthreads();", ""))
+
+
+OFF_BY_ONE = {
+    "common.cuh": ("i < (count)", "i <= (count)"),
+    "stencil.cuh": ("p.place[a] == grid.extent[a] - 1", "p.place[a] == grid.extent[a]"),
+    "reduce.cu": ("partials[i]", "partials[i + 1]"),
+    "vectors.cu": ("second[i]", "second[i - 1]"),
+    "differences.cu": ("out[i] =", "out[i + 1] ="),
+    "admm.cu": ("rhs[i] = ", "rhs[i - 1] = "),
+    "dual_bound.cu": ("out[i] =", "out[i + 1] ="),
+    "huber.cu": ("p.place[0] - 1", "p.place[0] - 2"),
+    "fronts.cu": ("s < count", "s < count - 1"),
+    "dct.cu": ("n - 1 - k / 2", "n - k / 2"),
+    "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),
+}
+
+
+@pytest.mark.emulated
+@pytest.mark.parametrize("file", SOURCES)
+def test_an_index_off_by_one_is_caught(machine, monkeypatch, file):
+    assert caught(machine, monkeypatch, file, lambda text: text.replace(*OFF_BY_ONE[file]))
