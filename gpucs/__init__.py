@@ -6,22 +6,47 @@ from typing import TYPE_CHECKING, Any
 from gpucs.errors import ConvergenceWarning, DeviceError
 
 if TYPE_CHECKING:
-    from gpucs import methods, operators
-    from gpucs.api.imaging import tv
+    from gpucs import io, methods, operators
+    from gpucs.api.equality import augmented, complete_matrix, robust_pca
+    from gpucs.api.imaging import analysis, tv
+    from gpucs.api.smooth import minimize
+    from gpucs.api.sparse import lasso, lasso_path
     from gpucs.backend import set_device
     from gpucs.result import Result
+    from gpucs.stacks import solve_stack
 
 __version__ = "0.1.0"
 
+__all__ = [
+    "ConvergenceWarning",
+    "DeviceError",
+    "Result",
+    "analysis",
+    "augmented",
+    "complete_matrix",
+    "io",
+    "lasso",
+    "lasso_path",
+    "methods",
+    "minimize",
+    "operators",
+    "robust_pca",
+    "set_device",
+    "solve_stack",
+    "tv",
+]
+
 # Names load on first use, so that `import gpucs` is quick.
+_MODULES = ("io", "methods", "operators")
 _HOMES = {
+    **dict.fromkeys(("augmented", "complete_matrix", "robust_pca"), "api.equality"),
+    **dict.fromkeys(("analysis", "tv"), "api.imaging"),
+    **dict.fromkeys(("lasso", "lasso_path"), "api.sparse"),
+    "minimize": "api.smooth",
     "Result": "result",
     "set_device": "backend",
-    "tv": "api.imaging",
+    "solve_stack": "stacks",
 }
-_MODULES = ("methods", "operators")
-
-__all__ = ["ConvergenceWarning", "DeviceError", "Result", "methods", "operators", "set_device", "tv"]
 
 
 def __getattr__(name: str) -> Any:

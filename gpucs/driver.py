@@ -59,6 +59,15 @@ class Run:
                 bar.close()
         return self
 
+    def sketch(self, start: Point | None) -> Point:
+        """The point after `max_iter` iterations, without the cost of any certificate."""
+        for self._step in self.method.iterate(self.problem, start, self.progress):
+            self.progress.iterations += self._step.count
+            late = self.limits.seconds >= self.limits.max_time
+            if late or self.progress.iterations >= (self.limits.max_iter or 0):
+                break
+        return self.resume_point()
+
     def resume_point(self) -> Point:
         """The last iterate, with what its method needs to go on from there."""
         assert self._step is not None
@@ -123,7 +132,7 @@ def _better(old: Certificate, new: Certificate, tol: float) -> Certificate:
         old, new = (dataclasses.replace(c, bound=proof.bound, ray=proof.ray) for c in (old, new))
 
     def rank(c: Certificate) -> tuple[bool, float]:
-        return c.gap > tol, c.objective if c.merit is None else c.merit
+        return c.gap > tol, c.gap if c.constrained else c.objective
 
     return min(new, old, key=rank)
 

@@ -28,3 +28,19 @@ KERNEL divide_spectrum(T* c, const T* offset, double weight, const Real<T>* firs
   }
 }
 FOR_ALL(divide_spectrum)
+
+template <class R> INLINE R real_part(R a) { return a; }
+template <class R> INLINE R real_part(Complex<R> a) { return a.re; }
+
+template <class T>
+KERNEL shrink(const T* __restrict__ x, const double* scale_at, double scale,
+              const Real<T>* __restrict__ weights, index_t nonneg, index_t count, T* __restrict__ out) {
+  typedef Real<T> R;
+  const R factor = scale_at ? *scale_at : scale;
+  FOR_EACH(i, count) {
+    const R size = nonneg ? real_part(x[i]) : root(inner(x[i], x[i]));
+    const R rest = size - factor * weights[i];
+    out[i] = x[i] * (rest <= 0 ? R(0) : rest / size);
+  }
+}
+FOR_ALL(shrink)

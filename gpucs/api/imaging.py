@@ -3,11 +3,11 @@
 from typing import Any, Unpack
 
 from gpucs import checks
+from gpucs.api import penalised
 from gpucs.api.call import Call, Options, home_of
-from gpucs.driver import Run
 from gpucs.methods import ADMM, PDNCG
-from gpucs.operators import Gradient
-from gpucs.operators.views import reshaped
+from gpucs.operators import Gradient, as_operator
+from gpucs.operators.views import OnReals, reshaped
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.priors import Prior
 from gpucs.result import Result
@@ -21,21 +21,59 @@ def tv(
     b: Any,
     lam: Any = None,
     *,
+    sigma: float | None = None,
     shape: Any = None,
     isotropic: bool = True,
     nonneg: bool = False,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise ½‖Ax − b‖² + λ·TV(x) over signals, images or volumes, real or complex."""
+    """Minimise ½‖Ax − b‖² + λ·TV(x) over signals, images or volumes, real or complex.
+
+    `lam` is a number or "auto". With `sigma` in its place, minimise TV(x) subject to ‖Ax − b‖ ≤ σ.
+    `shape` is that of x, if A does not know it. `nonneg` makes x real and not negative.
+    """
     call = Call("tv", options, b, home_of(A))
     isotropic, nonneg = checks.flag("isotropic", isotropic), checks.flag("nonneg", nonneg)
-    call.lam = checks.number("lam", lam)
+    lam, sigma = penalised.check_balance(lam, sigma)
     with call.active():
         A, b, dtype = call.measurements(A, b, shape, real=nonneg)
-        call.shape, start = A.ishape, call.start(A.ishape, dtype)
+        call.shape = A.ishape
         grid = checks.shape("shape", [n for n in A.ishape if n > 1] or [1], 3)
         problem = Analysis(reshaped(A, grid), b, dtype, nonneg, Prior(Gradient(grid), isotropic))
-        if start is not None:
-            start.x = start.x.reshape(grid)
-        method = call.method(METHODS, problem, ADMM)
-        return call.result(Run(problem.at(call.lam), method, call.limits(DEFAULT_TOL)).finish(start))
+        return _solve(call, problem, lam, sigma)
+
+
+def analysis(
+    A: Any,
+    b: Any,
+    lam: Any = None,
+    *,
+    transform: Any,
+    sigma: float | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise ½‖Ax − b‖² + λ‖Tx‖₁, where T is `transform`: a matrix or an operator.
+
+    `lam` and `sigma` are as for `tv`. Real A and b give a real x, even if T is complex.
+    """
+    call = Call("analysis", options, b, home_of(A))
+    lam, sigma = penalised.check_balance(lam, sigma)
+    with call.active():
+        T = as_operator(transform, "transform", call.device)
+        A, b, dtype = call.measurements(A, b, real=T.real_domain)
+        takes, has = ([n for n in s if n != 1] for s in (T.ishape, A.ishape))
+        if T.shape[1] != A.shape[1] or (takes != has and min(len(takes), len(has)) > 1):
+            raise ValueError(
+                f"transform does not fit x: it takes shape {T.ishape}, but A takes {A.ishape}. "
+                "Build it for that shape; a matrix needs a column for each entry of x."
+            )
+        call.shape = shape = T.ishape if len(takes) > len(has) else A.ishape
+        shape = shape if T.stencil is None else T.ishape
+        T = reshaped(OnReals(T) if T.is_complex and dtype.kind != "c" else T, shape)
+        return _solve(call, Analysis(reshaped(A, shape), b, dtype, False, Prior(T)), lam, sigma)
+
+
+def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None) -> Result:
+    start = call.start(problem.A.ishape, problem.dtype)
+    method = call.method(METHODS, problem, ADMM)
+    return penalised.solve(call, problem, method, call.limits(DEFAULT_TOL), start, lam, sigma)

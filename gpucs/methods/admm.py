@@ -22,7 +22,7 @@ from gpucs.backend import Array, cast, with_precision
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.primitives.admm import admm_pass, nonneg_pass
 from gpucs.primitives.dual_bound import project_ball
-from gpucs.primitives.vectors import combine, norm
+from gpucs.primitives.vectors import combine, norm, scaled
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 
@@ -41,6 +41,7 @@ class ADMM(Method):
 
     name = "admm"
     default_max_iter = 20_000
+    rough_steps = 10
 
     def __post_init__(self) -> None:
         if self.penalty is not None:
@@ -48,13 +49,16 @@ class ADMM(Method):
         if checks.number("relaxation", self.relaxation) >= 2:
             raise ValueError(f"relaxation is {self.relaxation}; ADMM converges only below 2.")
 
+    def carry(self, point: Point) -> float | None:
+        return point.memory
+
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
         if problem.flat_objective <= problem.negligible:
             yield Step(lambda: Point(problem.flat()), count=0)
         tau = FIRST * problem.length
         goal = tau / RAMP
         if start is not None:
-            tau = goal = start.threshold or problem.penalty(start.x) / problem.prior.groups or tau
+            tau = goal = start.memory or problem.penalty(start.x) / problem.prior.groups or tau
         if self.penalty is not None:
             tau = goal = problem.lam / self.penalty
         state = _State(problem, start, tau, _first_type(problem, progress.tol))
@@ -123,7 +127,7 @@ class _State:
         """One iteration, after which τ is multiplied by `change`."""
         guess = self.x
         if self.x_unit != self.tau and self.system.uses_guess:
-            guess = combine(self.x_unit / self.tau, guess, 0.0, guess)
+            guess = scaled(self.x_unit / self.tau, guess)
         x = self.system.solve(self.q, self.tau / self.problem.lam, self.data, guess)
         if self.prior.fused:
             self.out = self.x  # x may have taken the place of q
@@ -135,7 +139,7 @@ class _State:
         xp = self.problem.xp
         slack: Array = None if self.v is None else xp.maximum(self.v * -self.problem.shift, 0.0)
         dual = project_ball(self.prior.stencil, self.w)
-        return Point(self.x * self.x_unit, dual, slack, threshold=self.tau, effort=self.effort)
+        return Point(self.x * self.x_unit, dual, slack, memory=self.tau, effort=self.effort)
 
     def balanced_threshold(self) -> float:
         """A τ nearer to the one at which z and g move at the same pace."""

@@ -37,6 +37,12 @@ class Method:
 
     name: ClassVar[str]
     default_max_iter: ClassVar[int] = 100_000
+    # Warm-started steps after which x is good enough to judge its λ by, if a count can say that.
+    rough_steps: ClassVar[int | None] = None
+
+    def carry(self, point: Point) -> Any:
+        """The part of `point.memory` that still holds when the measurements change."""
+        return None
 
     def refuse(self, problem: Any) -> str | None:
         """What in `problem` this method cannot honour, if anything."""

@@ -1,6 +1,6 @@
 """The ways in which a problem looks at the operator that it was given."""
 
-from gpucs.backend import Array, Shape, cast, complex_type, real_type
+from gpucs.backend import Array, Constant, Shape, cast, complex_type, real_type
 from gpucs.operators.base import Operator, Wrapper
 from gpucs.operators.bases import Basis
 
@@ -68,3 +68,17 @@ class Counted(Wrapper):
 
     def rows(self, keep: Array) -> Operator:
         return Counted(self.inner.rows(keep), self.tally)
+
+
+class ColumnScaled(Operator):
+    """A·diag(scales), for real scales on the device."""
+
+    def __init__(self, inner: Operator, scales: Array) -> None:
+        self.inner, self.scales = inner, Constant(scales)
+        self.ishape, self.oshape = inner.ishape, inner.oshape
+
+    def forward(self, x: Array) -> Array:
+        return self.inner.forward(x * self.scales.like(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(y) * self.scales.like(y)

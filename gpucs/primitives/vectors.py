@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpucs.backend import Array, Scalar, is_complex, kernels, namespace, on_host, real_type, threads
-from gpucs.primitives.jit import compiled, times
+from gpucs.primitives.jit import compiled, inner, times
 
 LIGHT = 4  # these loops do about a quarter of the work per element that threads.GRAIN assumes
 
@@ -38,8 +38,28 @@ def combine(a: Scalar, x: Array, b: Scalar, y: Array, out: Array | None = None) 
         arguments = real(a), _reals(x), real(b), _reals(y), flat
         threads.share(_combine, flat.size, flat.size // LIGHT, *arguments)
     else:
-        p, q = ((None, float(s)) if on_host(s) else (s, 0.0) for s in (a, b))
-        kernels.launch_over("vectors:combine", x, x.size, *p, x, *q, y, x.size, out)
+        kernels.launch_over("vectors:combine", x, x.size, *_pass(a), x, *_pass(b), y, x.size, out)
+    return out
+
+
+def scaled(a: Scalar, x: Array) -> Array:
+    """a x, in the precision of x."""
+    return combine(a, x, 0.0, x)
+
+
+def _pass(factor: Scalar) -> tuple[Array, float]:
+    return (None, float(factor)) if on_host(factor) else (factor, 0.0)
+
+
+def shrink(x: Array, scale: Scalar, weights: Array, nonneg: bool = False) -> Array:
+    """Move each entry towards zero by scale·weight, in modulus; with `nonneg`, to at least zero."""
+    out = namespace(x).empty_like(x)
+    if on_host(x):
+        arguments = x.reshape(-1), weights.dtype.type(scale), _reals(weights), nonneg
+        threads.share(_shrink, x.size, x.size // LIGHT, *arguments, out.reshape(-1))
+    else:
+        arguments = x, *_pass(scale), weights, nonneg, x.size, out
+        kernels.launch_over("vectors:shrink", x, x.size, *arguments)
     return out
 
 
@@ -89,3 +109,14 @@ def _divide(
         eigenvalue = weight * first[i] + second[i]
         value = c[i] if offset is None else c[i] + offset[np.uintp(start + i)]
         c[i] = times(value, one / eigenvalue if eigenvalue > 0 else zero)
+
+
+@compiled
+def _shrink(
+    start: int, stop: int, x: Array, scale: float, weights: Array, nonneg: bool, out: Array
+) -> None:
+    x, weights, out, zero = x[start:stop], weights[start:stop], out[start:stop], np.float32(0)
+    for i in range(x.size):
+        size = x[i].real if nonneg else np.sqrt(inner(x[i], x[i]))
+        rest = size - scale * weights[i]
+        out[i] = times(x[i], zero if rest <= 0 else rest / size)

@@ -8,7 +8,7 @@ import numpy as np
 from gpucs.backend import Array, cast
 from gpucs.operators import Operator
 from gpucs.operators.bases import FOURIER
-from gpucs.primitives.vectors import combine, dot, norm, ratio
+from gpucs.primitives.vectors import dot, norm, ratio, scaled
 from gpucs.problems.base import Certificate, Point, bound_along
 from gpucs.problems.dual_bound import feasible_ray
 from gpucs.problems.least_squares import LeastSquares
@@ -64,7 +64,7 @@ class Analysis(LeastSquares):
             direction -= self.xp.mean(direction)
         image = self.A.forward(direction)
         step = ratio(dot(direction, direction), dot(image, image))
-        direction = combine(step, direction, 0.0, direction, out=direction)
+        direction = scaled(step, direction)
         direction += self.flat_value
         return direction
 
@@ -73,6 +73,9 @@ class Analysis(LeastSquares):
         """A first guess at the mean of |Tx|."""
         guess = self.prior.value(self.back_projection()) / self.prior.groups
         return guess or (2 * self.flat_objective / self.typical_curvature / self.A.shape[1]) ** 0.5
+
+    def first_lam(self) -> float:
+        return self.typical_curvature * self.length
 
     def system(self, dtype: np.dtype) -> System:
         if dtype not in self._systems:

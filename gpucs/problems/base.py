@@ -14,7 +14,7 @@ class Point:
     dual: Array = None  # the prior's dual field, or the multiplier of a constraint
     slack: Array = None  # the multiplier of x ≥ 0
     products: Any = None  # results that the certificate needs and the method has already
-    threshold: float | None = None  # ADMM's λ/ρ
+    memory: Any = None  # what only the same method can use: ADMM's λ/ρ, or a working set
     effort: int = 0  # rounds that are worth spending on the dual bound
 
 
@@ -29,7 +29,7 @@ class Certificate:
     prior: float = 0.0  # the prior's value, without λ
     # (Re⟨y, b⟩, ‖y‖) for a y that is dual feasible at λ = 1. It bounds the optimum at any λ or σ.
     ray: tuple[float, float] = (0.0, 0.0)
-    merit: float | None = None  # what ranks points, if not the objective
+    constrained: bool = False  # then points rank by their gap, as a lower objective may be no better
 
     @property
     def gap(self) -> float:

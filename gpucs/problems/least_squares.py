@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class LeastSquares:
         self.double = np.result_type(dtype, np.float64)
         self.xp = namespace(b)
         self.lam = 1.0
+        self.flat_objective = 0.5 * norm(self.b) ** 2  # that of `flat`
 
     def at(self, lam: float) -> Self:
         """The same problem at another λ. What was computed for this one is shared."""
@@ -38,6 +39,14 @@ class LeastSquares:
 
     def penalty(self, x: Array) -> float:
         """The prior's value, without λ."""
+        raise NotImplementedError
+
+    def flat(self) -> Array:
+        """The best x for which the prior is zero, or zero itself."""
+        return self.zeros()
+
+    def first_lam(self) -> float:
+        """A λ on the large side, from which to search."""
         raise NotImplementedError
 
     def zeros(self, dtype: Any = None) -> Array:
@@ -70,3 +79,44 @@ class LeastSquares:
         x = x - self.xp.mean(x) if math.prod(A.ishape) > 1 else x
         image = A.forward(x)
         return float(dot(image, image) / dot(x, x)) or 1.0
+
+
+class Fit(NamedTuple):
+    residual: Array
+    is_least: bool  # whether it is orthogonal to the range of A, to rounding
+
+
+def fit_residual(A: Operator, b: Array, enough: float = 0.0, steps: int = 500) -> Fit:
+    """Shorten b − Ax by conjugate gradients on the normal equations, but not below `enough`."""
+    r, p = b.copy(), A.adjoint(b)
+    size, gain = norm(p) ** 2, 0.0
+    for _ in range(steps):
+        length = norm(r)
+        if length <= enough:
+            break
+        if size**0.5 <= 1e-13 * gain * length:
+            return Fit(r, True)
+        image = A.forward(p)
+        curvature = norm(image) ** 2
+        if not curvature:
+            return Fit(r, True)
+        gain = max(gain, curvature**0.5 / norm(p))  # rises towards ‖A‖
+        combine(1.0, r, -size / curvature, image, out=r)
+        correlation, last = A.adjoint(r), size
+        size = norm(correlation) ** 2
+        combine(1.0, correlation, size / last, p, out=p)
+    return Fit(r, False)
+
+
+def require_reachable(A: Operator, b: Array, sigma: float, slack: float, what: str) -> None:
+    """Refuse ‖Ax − b‖ ≤ sigma + slack if a short least-squares fit shows that no x meets it."""
+    fit = fit_residual(A, b, sigma + slack, steps=200)
+    if fit.is_least:
+        raise unreachable(what, norm(fit.residual))
+
+
+def unreachable(what: str, least: float) -> ValueError:
+    return ValueError(
+        f"No x can meet {what}: the measurements are inconsistent, and the least possible "
+        f"‖Ax − b‖ is {least:.6g}. Allow for noise with a sigma above that, or with lam."
+    )

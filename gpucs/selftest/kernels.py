@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpucs.backend import CPU, Array, Device, Shape, cast, real_type, to_host
-from gpucs.primitives import admm, dct, differences, dual_bound, fronts, huber, vectors, walsh
+from gpucs.primitives import admm, breakpoints, dct, differences, dual_bound, fronts, huber, vectors, walsh
 from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
 
 Draw = Callable[..., Array]
@@ -32,6 +32,15 @@ def _vectors(draw: Draw, shape: Shape) -> Iterator[Any]:
     for offset in (y, None):
         vectors.divide_spectrum(x, offset, 0.3, first, second)
         yield x
+    yield vectors.shrink(draw(shape), vectors.dot(y, y) / y.size, first)
+    yield vectors.shrink(draw(shape, real=True), 0.5, first, nonneg=True)
+
+
+def _breakpoints(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for nonneg in (False, True):
+        x, c, u, weights = (draw(shape, real=True) for _ in range(4))
+        u = vectors.scaled(0.9 / vectors.dot(u, u) ** 0.5, u)
+        yield breakpoints.rank_one_prox(x * 5, c, u, 0.3, abs(weights), nonneg)
 
 
 def _differences(draw: Draw, shape: Shape) -> Iterator[Any]:
@@ -93,7 +102,7 @@ def _walsh(draw: Draw, shape: Shape) -> Iterator[Any]:
 
 CASES: dict[str, Case] = {
     case.__name__[1:]: case
-    for case in (_vectors, _differences, _admm, _dual_bound, _huber, _fronts, _dct, _walsh)
+    for case in (_vectors, _breakpoints, _differences, _admm, _dual_bound, _huber, _fronts, _dct, _walsh)
 }
 
 

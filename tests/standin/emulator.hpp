@@ -178,6 +178,20 @@ template <class... A> const char* signature(void (*)(A...)) {
 
 inline void __syncthreads() { emulator::pause(emulator::AT_BARRIER); }
 
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
+inline long long __double_as_longlong(double a) { long long b; memcpy(&b, &a, 8); return b; }
+inline double __longlong_as_double(long long a) { double b; memcpy(&b, &a, 8); return b; }
+
+inline unsigned __ballot_sync(unsigned, bool vote) {
+  emulator::fibers[threadIdx.x].lane_value = vote;
+  emulator::pause(emulator::AT_SHUFFLE);
+  unsigned votes = 0;
+  for (int lane = 0; lane < 32; ++lane)
+    votes |= unsigned(emulator::fibers[threadIdx.x / 32 * 32 + lane].lane_value) << lane;
+  emulator::pause(emulator::AT_SHUFFLE);
+  return votes;
+}
+
 inline double __shfl_down_sync(unsigned, double value, int step) {
   emulator::fibers[threadIdx.x].lane_value = value;
   emulator::pause(emulator::AT_SHUFFLE);

@@ -1,0 +1,101 @@
+"""`lasso` and `lasso_path`."""
+
+import dataclasses
+import time
+from typing import Any, Unpack
+
+import numpy as np
+
+from gpucs import checks, methods
+from gpucs.api import penalised
+from gpucs.api.call import Call, Options, home_of
+from gpucs.backend import Array, cast, is_complex, namespace, to_host
+from gpucs.driver import Limits, Run
+from gpucs.methods.base import Method
+from gpucs.problems.base import Point
+from gpucs.problems.lasso import Lasso
+from gpucs.result import Result
+
+METHODS = {
+    method.name: method
+    for method in (
+        methods.IMRO2D(),
+        methods.IMRO1D(),
+        methods.FIMRO(),
+        methods.ISTA(),
+        methods.FISTA(),
+        methods.PCGM(),
+        methods.ConstrainedCGSO(),
+        methods.WorkingSets(),
+    )
+}
+PATH_LENGTH, PATH_DEPTH = 20, 1e-3
+
+
+def lasso(
+    A: Any,
+    b: Any,
+    lam: Any = None,
+    *,
+    sigma: float | None = None,
+    nonneg: bool = False,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise ½‖Ax − b‖² + λ‖x‖₁, for real or complex x.
+
+    `lam` is a number, an array with a weight for each entry of x, or "auto". With `sigma` in its
+    place, minimise ‖x‖₁ subject to ‖Ax − b‖ ≤ σ. `tol` is 1e-6, or 1e-4 in single precision.
+    """
+    call, weights = Call("lasso", options, b, home_of(A)), None
+    with call.active():
+        if isinstance(lam, list | tuple) or getattr(lam, "ndim", 0) > 0:
+            call.lam, weights, lam = lam, call.array("lam", lam), 1.0
+        lam, sigma = penalised.check_balance(lam, sigma)
+        return penalised.solve(call, *_prepare(call, A, b, nonneg, weights), lam, sigma)
+
+
+def lasso_path(
+    A: Any, b: Any, lams: Any = None, *, nonneg: bool = False, **options: Unpack[Options]
+) -> list[Result]:
+    """The lasso at each of `lams`, in their order, solved from the largest down with warm starts.
+
+    By default, 20 values from the smallest λ that gives x = 0 down to a thousandth of it. Limits
+    apply to each λ. Ctrl-C or a callback ends the path early, with the results so far.
+    """
+    call = Call("lasso_path", options, b, home_of(A))
+    if lams is not None:
+        lams = to_host(checks.raw_array("lams", lams))
+        if lams.ndim != 1 or not lams.size:
+            raise ValueError(f"lams has shape {lams.shape}; pass a list of positive numbers.")
+        lams = [checks.number("an entry of lams", lam) for lam in lams]
+    with call.active():
+        problem, method, limits, start = _prepare(call, A, b, nonneg, None)
+        if lams is None:
+            lams = (problem.first_lam() * np.geomspace(1, PATH_DEPTH, PATH_LENGTH)).tolist()
+        results = {}
+        for index in sorted(range(len(lams)), key=lambda k: -lams[k]):
+            call.lam = lams[index]
+            run = Run(problem.at(call.lam), method, limits).finish(start)
+            results[index], start, call.tally[0] = call.result(run), run.resume_point(), 0
+            limits = dataclasses.replace(limits, started=time.perf_counter())
+            if run.status in ("interrupted", "callback"):
+                break
+        return [results[index] for index in sorted(results)]
+
+
+def _prepare(
+    call: Call, A: Any, b: Any, nonneg: bool, weights: Array
+) -> tuple[Lasso, Method, Limits, Point | None]:
+    A, b, dtype = call.measurements(A, b, real=checks.flag("nonneg", nonneg))
+    if weights is not None:
+        if is_complex(weights) or bool(namespace(weights).any(weights < 0)):
+            raise ValueError("lam holds a negative or complex weight; each must be zero or more.")
+        weights = cast(checks.fit("lam", weights, A.ishape, "x"), np.float64)
+    start, problem = call.start(A.ishape, dtype), Lasso(A, b, dtype, nonneg, weights)
+
+    def auto() -> Method:
+        sets = methods.WorkingSets()
+        return methods.IMRO2D(continuation=True) if sets.refuse(problem) else sets
+
+    limits = call.limits(1e-6 if dtype == problem.double else 1e-4)
+    return problem, call.method(METHODS, problem, auto), limits, start

@@ -1,0 +1,52 @@
+"""ISTA, and FISTA with restart.
+
+Beck and Teboulle, "A fast iterative shrinkage-thresholding algorithm for linear inverse problems":
+
+    x⁺ = shrink(y − ∇f(y)/L, λ/L),   t⁺ = (1 + √(1 + 4t²))/2,   y⁺ = x⁺ + (t − 1)/t⁺·(x⁺ − x)
+
+The momentum restarts when it points uphill, which is O'Donoghue and Candès's gradient test. ∇f is
+linear, so its value at y follows from those at the last two x, and a step takes two products.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from gpucs.backend import Array, Scalar
+from gpucs.methods.proximal import Iterate, ProximalMethod, Terms
+from gpucs.primitives.vectors import combine, dot
+
+
+def momentum(t: Scalar, y: Array, new: Array, old: Array, restart: bool) -> tuple[Scalar, Scalar]:
+    """The next t, and the weight of the last step, after a step from y to `new`."""
+    if restart:
+        downhill = dot(combine(1.0, y, -1.0, new), combine(1.0, new, -1.0, old)) <= 0
+        t = 1 + (t - 1) * downhill
+    following = (1 + (1 + 4 * t * t) ** 0.5) / 2
+    return following, (t - 1) / following
+
+
+@dataclass(frozen=True)
+class ISTA(ProximalMethod):
+    name = "ista"
+
+    def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
+        now = start
+        while True:
+            now = terms.at(terms.descend(now.x, now.correlation, 1 / terms.lipschitz))
+            yield now
+
+
+@dataclass(frozen=True)
+class FISTA(ProximalMethod):
+    restart: bool = True
+
+    name = "fista"
+
+    def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
+        now, y, correlation, t = start, start.x, start.correlation, 1.0
+        while True:
+            old, now = now, terms.at(terms.descend(y, correlation, 1 / terms.lipschitz))
+            yield now
+            t, beta = momentum(t, y, now.x, old.x, self.restart)
+            y = combine(1 + beta, now.x, -beta, old.x)
+            correlation = combine(1 + beta, now.correlation, -beta, old.correlation)

@@ -1,0 +1,131 @@
+"""A small lasso, given by the Gram matrix G of its unit columns and the correlation at a start.
+
+FISTA steps find the support where G is well conditioned. What they leave is finished by the
+semismooth Newton augmented Lagrangian method of Li, Sun and Toh, "A highly efficient semismooth
+Newton augmented Lagrangian method for solving Lasso problems", which a singular G does not trouble.
+"""
+
+import math
+from dataclasses import dataclass
+
+from gpucs.backend import Array, cast, is_complex, linalg, namespace
+from gpucs.methods.proximal import subgradient
+from gpucs.primitives.vectors import combine, dot, norm, shrink
+
+BURST = 10  # FISTA steps between looks at the error
+WORTHWHILE = 0.3  # the cut in the error that a burst must make for FISTA to go on
+LARGEST_SIGMA = 1e11  # G + I/σ must stay positive definite in floating point
+NEWTON_STEPS = 100  # in one solve; the caller refreshes the correlation and calls again
+
+
+@dataclass
+class GramLasso:
+    gram: Array
+    weights: Array
+    nonneg: bool
+    allowed: Array  # the size of subgradient at which each entry counts as solved
+    sigma: float  # the proximal parameter to start Newton's method with
+    steps: int = 0
+
+    def error(self, x: Array, correlation: Array) -> float:
+        xp = namespace(x)
+        sizes = xp.abs(subgradient(x, correlation, self.weights, self.nonneg))
+        return float(xp.max(sizes / self.allowed))
+
+    def solve(self, x: Array, correlation: Array) -> Array:
+        x, correlation, error = self._accelerated(x, correlation)
+        return x if error <= 1 else self._proximal_points(x, correlation, error)
+
+    def _accelerated(self, x: Array, correlation: Array) -> tuple[Array, Array, float]:
+        """FISTA, restarted after each burst, with L raised until it bounds the curvature met."""
+        lipschitz, error = 1.5, self.error(x, correlation)
+        while error > 1:
+            y, at_y, t = x, correlation, 1.0
+            for _ in range(BURST):
+                while True:
+                    moved = combine(1.0, y, 1 / lipschitz, at_y)
+                    new = shrink(moved, 1 / lipschitz, self.weights, self.nonneg)
+                    step = new - y
+                    change = self.gram @ step
+                    if not bool(dot(step, change) > lipschitz * dot(step, step)):
+                        break
+                    lipschitz *= 1.3
+                at_new, last, t = at_y - change, t, (1 + math.sqrt(1 + 4 * t * t)) / 2
+                beta = (last - 1) / t
+                y = combine(1 + beta, new, -beta, x)
+                at_y = combine(1 + beta, at_new, -beta, correlation)
+                x, correlation = new, at_new
+            self.steps += BURST
+            before, error = error, self.error(x, correlation)
+            if error > WORTHWHILE * before:
+                break
+        return x, correlation, error
+
+    def _proximal_points(self, x: Array, correlation: Array, error: float) -> Array:
+        """Each x⁺ minimises the lasso plus ‖· − x‖²/2σ, so solves v = shrink(x + σ·corr(v), σw)."""
+        xp, v, at_v, taken = namespace(x), x, correlation, 0
+        for _ in range(NEWTON_STEPS):
+            z = combine(1.0, x, self.sigma, at_v)
+            image = shrink(z, self.sigma, self.weights, self.nonneg)
+            d = self._newton_direction(v, z, image)
+            change = self.gram @ d
+            t, reached = self._line_search(v, z, image, d, change)
+            v, at_v = combine(1.0, v, t, d), combine(1.0, at_v, -t, change)
+            self.steps, taken = self.steps + 1, taken + 1
+            same_support = t == 1 and not is_complex(v) and bool(xp.all(image * reached >= 0) & xp.all((image == 0) == (reached == 0)))
+            if not same_support and norm(v - reached) > 0.1 * norm(reached - x) and taken < 30:
+                continue
+            x = v * (reached != 0) if same_support else reached
+            x = xp.maximum(x, 0.0) if self.nonneg else x
+            before, error = error, self.error(x, at_v - self.gram @ (x - v))
+            if error <= 1 or (self.sigma == LARGEST_SIGMA and error > 0.99 * before):
+                break
+            growth = 100 if taken <= 2 else 5 if taken < 30 else 0.1
+            self.sigma, taken = min(LARGEST_SIGMA, growth * self.sigma), 0
+        return x
+
+    def _newton_direction(self, v: Array, z: Array, image: Array) -> Array:
+        """Solve (I + σPG)d = image − v, with P the Jacobian of the shrinking."""
+        xp = namespace(v)
+        active = xp.nonzero(image)[0]
+        d = xp.where(image == 0, -v, 0.0)
+        if not active.size:
+            return d
+        rows = xp.take(self.gram, active, axis=0)
+        block, miss, rhs = xp.take(rows, active, axis=1), (image - v)[active], -(rows @ d)
+        ridge = xp.full(active.size, 1 / self.sigma)
+        if is_complex(v):  # turned by each entry's phase, P is 1 along it and less across it
+            phase, across = z[active] / xp.abs(z[active]), xp.abs(z[active] / image[active])
+            block, miss, rhs = block * phase * xp.conj(phase)[:, None], miss / phase, rhs / phase
+            halves = xp.concat([block, 1j * block], axis=1)
+            block, miss, rhs = (xp.concat([a.real, a.imag]) for a in (halves, miss, rhs))
+            ridge = xp.concat([ridge, ridge * across])
+        block = cast(block, block.dtype)
+        block.reshape(-1)[:: ridge.size + 1] += ridge
+        solved = linalg.solve_positive(block, rhs + ridge * miss)
+        if is_complex(v):
+            solved = (solved[: active.size] + 1j * solved[active.size :]) * phase
+        d[active] = solved
+        return d
+
+    def _line_search(
+        self, v: Array, z: Array, image: Array, d: Array, change: Array
+    ) -> tuple[float, Array]:
+        """Near the minimum of the dual along d, found from its slope, which does not cancel."""
+
+        def slope_at(t: float) -> tuple[float, Array]:
+            moved = combine(1.0, z, -t * self.sigma, change)
+            reached = shrink(moved, self.sigma, self.weights, self.nonneg)
+            return float(dot(change, combine(1.0, v, t, d) - reached)), reached
+
+        first = float(dot(change, v - image))
+        low, high, t = 0.0, 1.0, 1.0
+        for _ in range(40):
+            slope, reached = slope_at(t)
+            if first >= 0 or abs(slope) <= -0.2 * first or (t == 1 and slope <= 0):
+                break
+            low, high = (t, high) if slope < 0 else (low, t)
+            t = (low + high) / 2
+        else:
+            reached = slope_at(t)[1]
+        return t, reached

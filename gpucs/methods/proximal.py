@@ -1,0 +1,157 @@
+"""What the first-order lasso methods share: their view of the problem, and the loop around it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucs.backend import Array, Scalar, cast, device_of, namespace, with_precision
+from gpucs.methods.base import Method, Progress, Step
+from gpucs.operators import Operator
+from gpucs.operators.spectral_norm import squared_norm
+from gpucs.operators.views import ColumnScaled
+from gpucs.primitives.vectors import combine, dot, shrink
+from gpucs.problems.base import Point
+from gpucs.problems.lasso import Lasso
+
+CHECK_EVERY = 5  # steps, or five times that where a check needs products of its own
+PATIENCE = 200  # steps without halving the gap, after which double precision and scaling are tried
+PROBES = 16  # products that estimate the lengths of columns that cannot be read
+CONTINUATION = 0.2  # the cut in λ from stage to stage, and how closely a stage is solved
+
+
+@dataclass
+class Terms:
+    """½‖Ax − b‖² + Σ weights·|x|, in one precision. Continuation lowers `weights` in mid-run."""
+
+    A: Operator
+    b: Array
+    weights: Array
+    nonneg: bool
+    probe: Array  # a random x
+
+    @cached_property
+    def lipschitz(self) -> float:
+        return squared_norm(self.A, self.probe)
+
+    def residual(self, x: Array) -> Array:
+        image = self.A.forward(x)
+        return combine(1.0, self.b, -1.0, image, out=image)
+
+    def value(self, x: Array, r: Array) -> Scalar:
+        return dot(r, r) / 2 + dot(namespace(x).abs(x), self.weights)
+
+    def at(self, x: Array) -> "Iterate":
+        r = self.residual(x)
+        return Iterate(x, r, self.A.adjoint(r))
+
+    def descend(self, x: Array, correlation: Array, step: Scalar) -> Array:
+        """A proximal gradient step."""
+        return shrink(combine(1.0, x, step, correlation), step, self.weights, self.nonneg)
+
+
+class Iterate(NamedTuple):
+    """A point, with r = b − Ax and Aᴴr (minus the misfit's gradient) if the method has them."""
+
+    x: Array
+    r: Array = None
+    correlation: Array = None
+
+
+def subgradient(x: Array, correlation: Array, weights: Array, nonneg: bool) -> Array:
+    """Minus the shortest subgradient of the objective: zero at the optimum, and only there."""
+    xp = namespace(x)
+    size = xp.abs(x)
+    on_support = correlation - x * (weights / (size + (size == 0)))
+    return xp.where(size == 0, shrink(correlation, 1.0, weights, nonneg), on_support)
+
+
+@dataclass(frozen=True)
+class ProximalMethod(Method):
+    """With `continuation`, λ starts large and falls in stages, which helps where it is tiny."""
+
+    continuation: bool = False
+
+    def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
+        raise NotImplementedError
+
+    def iterate(self, problem: Lasso, start: Point | None, progress: Progress) -> Iterator[Step]:
+        yield Step(problem.origin, count=0)
+        x = problem.zeros() if start is None else cast(start.x, problem.double)
+        x = problem.xp.maximum(x, 0.0) if problem.nonneg else x
+        if start is not None:
+            yield Step(lambda: Point(x), count=0)
+        scales, lam = problem.column_scales, problem.lam
+        if self.continuation and start is None:
+            lam = max(lam, CONTINUATION * problem.first_lam())
+        single = problem.dtype != problem.double and progress.tol >= 1e-5
+        stage = _Stage(self, problem, x, lam, scales, problem.dtype if single else problem.double)
+        for step in stage.run():
+            yield step
+            if step.due and _is_slow(progress):
+                break
+        else:
+            return
+        if scales is None and (scales := _estimated_scales(problem)) is not None or single:
+            stage = _Stage(self, problem, stage.point().x, stage.lam, scales, problem.double)
+        yield from stage.run()
+
+
+class _Stage:
+    """A method's steps on the problem with scaled columns, in one precision."""
+
+    def __init__(
+        self, method: ProximalMethod, problem: Lasso, x: Array, lam: float, scales: Array, dtype: np.dtype
+    ) -> None:
+        self.problem, self.lam, self.scales = problem, lam, 1.0 if scales is None else scales
+        A = problem.A if scales is None else ColumnScaled(problem.A, scales)
+        b, weights = (with_precision(v, dtype) for v in (problem.b, problem.weights * self.scales))
+        self.unit_weights = weights
+        self.terms = Terms(A, b, weights * lam, problem.nonneg, cast(problem.probe(), dtype))
+        if bool(problem.xp.any(x != 0)):
+            self.latest = self.terms.at(cast(x / self.scales, dtype))
+        else:
+            correlation = cast(problem.back_projection * self.scales, dtype)
+            self.latest = Iterate(problem.zeros(dtype), b, correlation)
+        self.steps = method.steps(self.terms, self.latest)
+
+    def _has_products(self) -> bool:
+        return self.latest.correlation is not None and self.latest.x.dtype == self.problem.double
+
+    def point(self) -> Point:
+        x, r, correlation = self.latest
+        products = (r, correlation / self.scales) if self._has_products() else None
+        return Point(x * self.scales, products=products)
+
+    def run(self) -> Iterator[Step]:
+        for count, self.latest in enumerate(self.steps, 1):
+            cheap = self._has_products() and not self.problem.has_free
+            due = count % (CHECK_EVERY if cheap else 5 * CHECK_EVERY) == 0
+            yield Step(self.point, due=due)
+            if self.lam > self.problem.lam and (due or cheap):
+                self._continue()
+
+    def _continue(self) -> None:
+        xp, terms = self.problem.xp, self.terms
+        x, _, correlation = self.latest if self.latest.r is not None else terms.at(self.latest.x)
+        worst = xp.max(xp.abs(subgradient(x, correlation, terms.weights, terms.nonneg)))
+        if bool(worst <= CONTINUATION * xp.mean(terms.weights)):
+            self.lam = max(self.problem.lam, CONTINUATION * self.lam)
+            terms.weights = self.unit_weights * self.lam
+
+
+def _is_slow(progress: Progress) -> bool:
+    earlier = (gap for at, gap in reversed(progress.gaps) if at <= progress.iterations - PATIENCE)
+    return progress.gap > 0.5 * next(earlier, np.inf)
+
+
+def _estimated_scales(problem: Lasso) -> Array | None:
+    """From E|Aᴴz|² for random z, if the columns' lengths differ by more than that can blur."""
+    xp, rng, squares = problem.xp, np.random.default_rng(0), 0.0
+    for _ in range(PROBES):
+        z = cast(device_of(problem.b).put(rng.standard_normal(problem.A.oshape)), problem.b.dtype)
+        squares = squares + xp.abs(problem.A.adjoint(z)) ** 2 / PROBES
+    squares = xp.where(squares > 1e-26 * xp.max(squares), squares, xp.max(squares))
+    return squares**-0.5 if bool(xp.max(squares) > 300 * xp.min(squares)) else None
