@@ -35,8 +35,8 @@ class Pareto(Method):
     default_max_iter = 10**9
 
     def __init__(self, inner: Method, limits: Limits) -> None:
-        self.inner, self.limits, self.lam = inner, limits, None
-        vars(self)["name"] = inner.name
+        self.inner, self.limits, self.name = inner, limits, inner.name
+        self.lam: float | None = None
 
     def iterate(self, problem: Constrained, start: Point | None, progress: Progress) -> Iterator[Step]:
         penalised, sigma, tol = problem.penalised, problem.sigma, progress.tol
@@ -47,11 +47,14 @@ class Pareto(Method):
         target = sigma or 0.5 * tol * size
         first = penalised.first_lam()
         lam = first * max(0.1, min(0.5, sigma / norm(penalised.residual(flat))))
-        low, high, inner_tol, last = 0.0, math.inf, LOOSEST, None
+        low, high, inner_tol, floor, last = 0.0, math.inf, LOOSEST, 1.0, None
         for _ in range(ROUNDS):
             left = self.limits.max_iter and self.limits.max_iter - progress.iterations
             run = Run(penalised.at(lam), self.inner, self.limits.inner(inner_tol, left))
-            best, self.lam = run.finish(start).best, lam
+            best, self.lam, self.name = run.finish(start).best, lam, self.inner.name
+            if last and run.status == "converged" and not run.progress.iterations:
+                inner_tol = floor = max(best.gap / 30, 1e-15)  # too loose to tell this λ from the last
+                continue
             x = cast(best.x, penalised.double)
             r = penalised.residual(x)
             now = Solved(lam, x, r, norm(r))
@@ -75,9 +78,9 @@ class Pareto(Method):
             lam = _next_lam(last, now, miss) if sigma else lam / 10
             lam = lam if low < lam < high else math.sqrt(low * high)
             # The constrained gap is about the penalised one times objective/(λ·prior).
-            needed = 0.3 * tol * max(now.lam * best.prior / best.objective, 1e-3)
+            floor = min(floor, 0.3 * tol * max(now.lam * best.prior / best.objective, 1e-3))
             rough = 0.01 * miss**2 if sigma else 0.1 * now.misfit / size
-            inner_tol = max(needed, min(inner_tol if abs(miss) > 1 else inner_tol / 3, rough))
+            inner_tol = max(floor, min(inner_tol if abs(miss) > 1 else inner_tol / 3, rough))
             start, last = run.resume_point(), now
 
 

@@ -12,6 +12,7 @@ from gpucs.api.call import Call, Options, home_of
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
+from gpucs.methods.matrix_free import MatrixFree
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Lasso
 from gpucs.result import Result
@@ -95,7 +96,7 @@ def _prepare(
 
     def auto() -> Method:
         sets = methods.WorkingSets()
-        return methods.IMRO2D(continuation=True) if sets.refuse(problem) else sets
+        return MatrixFree() if sets.refuse(problem) else sets
 
     limits = call.limits(1e-6 if dtype == problem.double else 1e-4)
     return problem, call.method(METHODS, problem, auto), limits, start

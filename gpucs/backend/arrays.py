@@ -1,25 +1,33 @@
 """What the rest of the package needs to know about an array, wherever it lives."""
 
 import sys
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpucs.backend import cuda
-from gpucs.backend.devices import device_of
+from gpucs.backend.devices import CPU, device_of
 
 Array: TypeAlias = Any  # a NumPy or CuPy array; the two share no base class
 Scalar: TypeAlias = Any  # a float on the host, a 0-d float64 array on a GPU
 Shape: TypeAlias = tuple[int, ...]
 
+_HOST_TYPES = (np.ndarray, np.generic, float)
+
 
 def on_host(array: Array) -> bool:
-    return isinstance(array, np.ndarray | np.generic | float) or not cuda.holds(array)
+    return isinstance(array, _HOST_TYPES) or not cuda.holds(array)
 
 
 def namespace(array: Array) -> Any:
     """The array-API namespace that works on `array`."""
-    return device_of(array).xp
+    return _host_namespace() if isinstance(array, _HOST_TYPES) else device_of(array).xp
+
+
+@cache
+def _host_namespace() -> Any:
+    return CPU.xp
 
 
 def to_host(array: Array) -> Array:
@@ -37,6 +45,7 @@ def is_complex(array: Array) -> bool:
     return bool(array.dtype.kind == "c")
 
 
+@cache
 def real_type(dtype: Any) -> np.dtype:
     return np.finfo(dtype).dtype
 

@@ -36,8 +36,7 @@ def _pool(process: int) -> ThreadPoolExecutor:  # keyed by process: threads do n
 
 def share(loop: Callable[..., Any], items: int, work: int, *arguments: Any) -> list[Any]:
     """Call `loop(start, stop, *arguments)` on parts of range(items); `work` is their total cost."""
-    parts = min(count_for(work), items)
-    if parts <= 1:
+    if work < 2 * GRAIN or (parts := min(count_for(work), items)) <= 1:
         return [loop(0, items, *arguments)]
     cuts = [items * part // parts for part in range(parts + 1)]
     pool = _pool(os.getpid())

@@ -35,7 +35,7 @@ class Progress:
 class Method:
     """Subclasses are frozen dataclasses. An iteration ends only where rounding halts all progress."""
 
-    name: ClassVar[str]
+    name: str
     default_max_iter: ClassVar[int] = 100_000
     # Warm-started steps after which x is good enough to judge its λ by, if a count can say that.
     rough_steps: ClassVar[int | None] = None

@@ -16,11 +16,10 @@ from gpucs.methods.proximal import Iterate, ProximalMethod, Terms
 from gpucs.primitives.vectors import combine, dot
 
 
-def momentum(t: Scalar, y: Array, new: Array, old: Array, restart: bool) -> tuple[Scalar, Scalar]:
-    """The next t, and the weight of the last step, after a step from y to `new`."""
-    if restart:
-        downhill = dot(combine(1.0, y, -1.0, new), combine(1.0, new, -1.0, old)) <= 0
-        t = 1 + (t - 1) * downhill
+def momentum(t: Scalar, descent: Array = None, last_step: Array = None) -> tuple[Scalar, Scalar]:
+    """The next t and the weight of the last step. It restarts if the two directions disagree."""
+    if descent is not None:
+        t = 1 + (t - 1) * (dot(descent, last_step) >= 0)
     following = (1 + (1 + 4 * t * t) ** 0.5) / 2
     return following, (t - 1) / following
 
@@ -47,6 +46,6 @@ class FISTA(ProximalMethod):
         while True:
             old, now = now, terms.at(terms.descend(y, correlation, 1 / terms.lipschitz))
             yield now
-            t, beta = momentum(t, y, now.x, old.x, self.restart)
+            t, beta = momentum(t, now.x - y, now.x - old.x) if self.restart else momentum(t)
             y = combine(1 + beta, now.x, -beta, old.x)
             correlation = combine(1 + beta, now.correlation, -beta, old.correlation)

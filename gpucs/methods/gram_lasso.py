@@ -5,15 +5,16 @@ semismooth Newton augmented Lagrangian method of Li, Sun and Toh, "A highly effi
 Newton augmented Lagrangian method for solving Lasso problems", which a singular G does not trouble.
 """
 
-import math
 from dataclasses import dataclass
 
 from gpucs.backend import Array, cast, is_complex, linalg, namespace
+from gpucs.methods.fista import momentum
 from gpucs.methods.proximal import subgradient
 from gpucs.primitives.vectors import combine, dot, norm, shrink
 
 BURST = 10  # FISTA steps between looks at the error
-WORTHWHILE = 0.3  # the cut in the error that a burst must make for FISTA to go on
+# The cut in the error that a burst must make for FISTA to go on, in a full and in a rough solve.
+WORTHWHILE, ROUGH = 0.3, 0.7
 LARGEST_SIGMA = 1e11  # G + I/σ must stay positive definite in floating point
 NEWTON_STEPS = 100  # in one solve; the caller refreshes the correlation and calls again
 
@@ -32,15 +33,16 @@ class GramLasso:
         sizes = xp.abs(subgradient(x, correlation, self.weights, self.nonneg))
         return float(xp.max(sizes / self.allowed))
 
-    def solve(self, x: Array, correlation: Array) -> Array:
-        x, correlation, error = self._accelerated(x, correlation)
-        return x if error <= 1 else self._proximal_points(x, correlation, error)
+    def solve(self, x: Array, correlation: Array, rough: bool) -> Array:
+        """A `rough` solve takes FISTA steps only, and may end short of `allowed`."""
+        x, correlation, error = self._accelerated(x, correlation, ROUGH if rough else WORTHWHILE)
+        return x if rough or error <= 1 else self._proximal_points(x, correlation, error)
 
-    def _accelerated(self, x: Array, correlation: Array) -> tuple[Array, Array, float]:
-        """FISTA, restarted after each burst, with L raised until it bounds the curvature met."""
+    def _accelerated(self, x: Array, correlation: Array, cut: float) -> tuple[Array, Array, float]:
+        """FISTA, with L raised until it bounds the curvature met, while bursts `cut` the error."""
         lipschitz, error = 1.5, self.error(x, correlation)
+        y, at_y, t = x, correlation, 1.0
         while error > 1:
-            y, at_y, t = x, correlation, 1.0
             for _ in range(BURST):
                 while True:
                     moved = combine(1.0, y, 1 / lipschitz, at_y)
@@ -50,14 +52,12 @@ class GramLasso:
                     if not bool(dot(step, change) > lipschitz * dot(step, step)):
                         break
                     lipschitz *= 1.3
-                at_new, last, t = at_y - change, t, (1 + math.sqrt(1 + 4 * t * t)) / 2
-                beta = (last - 1) / t
-                y = combine(1 + beta, new, -beta, x)
-                at_y = combine(1 + beta, at_new, -beta, correlation)
+                at_new, (t, beta) = at_y - change, momentum(t, step, new - x)
+                y, at_y = new + beta * (new - x), at_new + beta * (at_new - correlation)
                 x, correlation = new, at_new
             self.steps += BURST
             before, error = error, self.error(x, correlation)
-            if error > WORTHWHILE * before:
+            if error > cut * before:
                 break
         return x, correlation, error
 
@@ -72,7 +72,9 @@ class GramLasso:
             t, reached = self._line_search(v, z, image, d, change)
             v, at_v = combine(1.0, v, t, d), combine(1.0, at_v, -t, change)
             self.steps, taken = self.steps + 1, taken + 1
-            same_support = t == 1 and not is_complex(v) and bool(xp.all(image * reached >= 0) & xp.all((image == 0) == (reached == 0)))
+            # A full step that keeps every sign is exact, and v is then more accurate than `reached`.
+            same_support = t == 1 and not is_complex(v)
+            same_support = same_support and bool(xp.all(xp.sign(image) == xp.sign(reached)))
             if not same_support and norm(v - reached) > 0.1 * norm(reached - x) and taken < 30:
                 continue
             x = v * (reached != 0) if same_support else reached
@@ -91,8 +93,8 @@ class GramLasso:
         d = xp.where(image == 0, -v, 0.0)
         if not active.size:
             return d
-        rows = xp.take(self.gram, active, axis=0)
-        block, miss, rhs = xp.take(rows, active, axis=1), (image - v)[active], -(rows @ d)
+        block = xp.take(xp.take(self.gram, active, axis=0), active, axis=1)
+        miss, rhs = (image - v)[active], -(self.gram @ d)[active]
         ridge = xp.full(active.size, 1 / self.sigma)
         if is_complex(v):  # turned by each entry's phase, P is 1 along it and less across it
             phase, across = z[active] / xp.abs(z[active]), xp.abs(z[active] / image[active])

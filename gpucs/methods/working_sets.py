@@ -17,12 +17,15 @@ from gpucs.methods.imro import IMRO2D
 from gpucs.methods.proximal import Terms, subgradient
 from gpucs.operators.matrix import Matrix
 from gpucs.operators.views import ColumnScaled
-from gpucs.primitives.vectors import combine
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Lasso
 
-import os
-K=lambda n,d: float(os.environ.get(n,d))
+# Tuned on Gaussian matrices from 1000×4000 to 2500×10000, with condition numbers of 1 and 1e3.
+LEAST_GROWTH = 150  # columns that a step may always add
+FAST_GROWTH = 0.3  # while the set grows by this share of the support, rough solves are enough
+ROUGH_SOLVES = 8  # at most
+LOOSE = 0.03  # a set that leaves violators out is solved to this share of the worst violation
+FIRST_SIGMA = 100.0
 GRAM_LIMIT = 3000  # columns; a larger set is solved by IMRO-2D, without its Gram matrix
 
 
@@ -56,28 +59,30 @@ class WorkingSets(Method):
             excess = problem.pressure(correlation) - weights
             added, left_out = chosen.update(x, excess, weights)
             at = chosen.indices
+            rough = added > FAST_GROWTH * chosen.support and chosen.rough_left > 0
+            chosen.rough_left -= rough
             accuracy = strictness
-            if left_out:  # no use in solving this set much better than it fits the whole
-                accuracy = max(accuracy, K("LOOSE", 0.03) * float(xp.max(excess / yardstick)))
-            elif added > K("FEW", 0.1) * at.size:
-                accuracy = max(accuracy, K("MID", 0.01))
-            found, inner = chosen.solve(x[at], correlation[at], weights[at], accuracy * yardstick[at])
+            if rough or left_out:
+                accuracy = max(accuracy, LOOSE * float(xp.max(excess / yardstick)))
+            found, inner = chosen.solve(x[at], correlation[at], weights[at], accuracy * yardstick[at], rough)
             x = xp.zeros_like(x)
             x[at] = found * scales[at]
             r = chosen.residual(x[at])
             products = r, problem.A.adjoint(r)
-            point, before = Point(x.reshape(problem.A.ishape), products=products, memory=chosen), progress.gap
+            point = Point(x.reshape(problem.A.ishape), products=products, memory=chosen)
+            gap, objective = progress.gap, progress.latest.objective
             yield Step(lambda: point, inner=inner)
             if not added:
                 strictness *= 0.1
-                idle += progress.gap > 0.9 * before
+                idle += progress.gap > 0.9 * gap and progress.latest.objective > 0.9 * objective
 
 
 class _Set:
     """Some columns of A, as the rows of `blocks`, and their Gram matrix once scaled."""
 
     def __init__(self, problem: Lasso) -> None:
-        self.problem, self.xp, self.sigma = problem, problem.xp, K("SIG", 100)
+        self.problem, self.xp, self.sigma = problem, problem.xp, FIRST_SIGMA
+        self.support, self.rough_left = 0, ROUGH_SOLVES
         self._clear()
 
     def _clear(self) -> None:
@@ -90,15 +95,17 @@ class _Set:
         xp, (rows, columns) = self.xp, self.problem.A.shape
         needed = (x != 0) | (weights == 0)
         support = int(xp.sum(needed))
-        room = max(int(K("FIRST", 100)), int(K("GROW", 1) * support), 0)
-        if self.indices.size + room > 2 * (support + room):
+        # The set grows by as much as the support just did.
+        room = max(LEAST_GROWTH, support - self.support)
+        self.support = support
+        if self.indices.size > 2.5 * support + room:
             self._clear()
         score = xp.where(needed, np.inf, excess)
         score[self.indices] = -np.inf
         violators = int(xp.sum(score > 0))
         room += int(xp.sum(score == np.inf))
         # Columns that are nearly pushed in cost little now, and may save a product later.
-        count = min(room, int(violators * K("NEAR", 1.5)) + 10, columns - self.indices.size)
+        count = min(room, 3 * violators // 2 + 10, columns - self.indices.size)
         if violators or not self.indices.size:
             self._add(xp.sort(xp.argsort(-score)[:count]))
         return min(violators, room), violators > room
@@ -120,21 +127,21 @@ class _Set:
         self.gram = gram
 
     def residual(self, values: Array) -> Array:
-        r, start = self.problem.b, 0
+        r, start = self.problem.b.reshape(-1), 0
         for block in self.blocks:
             r, start = r - block.T @ values[start : start + block.shape[0]], start + block.shape[0]
-        return r
+        return r.reshape(self.problem.b.shape)
 
-    def solve(self, x: Array, correlation: Array, weights: Array, allowed: Array) -> tuple[Array, int]:
+    def solve(self, x: Array, correlation: Array, weights: Array, allowed: Array, rough: bool) -> tuple[Array, int]:
         problem, xp = self.problem, self.xp
         if self.gram is not None:
             small = GramLasso(self.gram, weights, problem.nonneg, allowed, self.sigma)
-            x = small.solve(x, correlation)
-            self.sigma = max(K("SIG", 100), small.sigma / K("BACK", 1000))
+            x = small.solve(x, correlation, rough)
+            self.sigma = max(FIRST_SIGMA, small.sigma / 1000)
             return x, small.steps
         columns = Matrix(problem.A.matrix.columns(self.indices).T)
         A = ColumnScaled(columns, problem.column_scales.reshape(-1)[self.indices])
-        terms, count = Terms(A, problem.b, weights, problem.nonneg, x), 0
+        terms, count = Terms(A, problem.b.reshape(-1), weights, problem.nonneg, x), 0
         steps = itertools.islice(IMRO2D().steps(terms, terms.at(x)), 1000)
         for count, (x, _, correlation) in enumerate(steps, 1):
             if bool(xp.all(xp.abs(subgradient(x, correlation, weights, terms.nonneg)) <= allowed)):

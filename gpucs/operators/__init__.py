@@ -2,13 +2,19 @@
 
 from gpucs.operators.algebra import hstack, vstack
 from gpucs.operators.base import Operator
+from gpucs.operators.block_diagonal import BlockDiagonal
 from gpucs.operators.convolution import Convolution
 from gpucs.operators.foreign import as_operator
+from gpucs.operators.gabor import Gabor
 from gpucs.operators.gradient import Gradient
 from gpucs.operators.sampling import Identity, Mask, PartialDCT, PartialFourier, PartialWalsh
+from gpucs.operators.sense import Sense
+from gpucs.operators.wavelet import Wavelet
 
 __all__ = [
+    "BlockDiagonal",
     "Convolution",
+    "Gabor",
     "Gradient",
     "Identity",
     "Mask",
@@ -16,6 +22,8 @@ __all__ = [
     "PartialDCT",
     "PartialFourier",
     "PartialWalsh",
+    "Sense",
+    "Wavelet",
     "as_operator",
     "hstack",
     "vstack",

@@ -6,19 +6,19 @@ from gpucs.operators.bases import Basis
 
 
 class Reshaped(Wrapper):
-    """The same map from images of another shape."""
+    """The same map between arrays of other shapes."""
 
-    def __init__(self, inner: Operator, ishape: Shape) -> None:
+    def __init__(self, inner: Operator, ishape: Shape, oshape: Shape | None = None) -> None:
         super().__init__(inner)
-        self.ishape, self.stencil = ishape, None
+        self.ishape, self.oshape, self.stencil = ishape, oshape or inner.oshape, None
         if [n for n in ishape if n != 1] != [n for n in inner.ishape if n != 1]:
             self.basis = None
 
     def forward(self, x: Array) -> Array:
-        return self.inner.forward(x.reshape(self.inner.ishape))
+        return self.inner.forward(x.reshape(self.inner.ishape)).reshape(self.oshape)
 
     def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(y).reshape(self.ishape)
+        return self.inner.adjoint(y.reshape(self.inner.oshape)).reshape(self.ishape)
 
     def eigenvalues(self, like: Array) -> Array:
         return self.inner.eigenvalues(like).reshape(self.ishape)

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from gpucs.backend import Array, Scalar, is_complex, kernels, namespace, on_host, real_type, threads
+from gpucs.backend import Array, Scalar, kernels, namespace, on_host, real_type, threads
 from gpucs.primitives.jit import compiled, inner, times
 
 LIGHT = 4  # these loops do about a quarter of the work per element that threads.GRAIN assumes
 
 
 def _reals(x: Array) -> Array:
-    return x.reshape(-1).view(real_type(x.dtype)) if is_complex(x) else x.reshape(-1)
+    flat = x if x.ndim == 1 else x.reshape(-1)
+    return flat.view(real_type(x.dtype)) if x.dtype.kind == "c" else flat
 
 
 def dot(x: Array, y: Array) -> Scalar:

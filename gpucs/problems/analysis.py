@@ -22,7 +22,8 @@ class Analysis(LeastSquares):
     def __init__(self, A: Operator, b: Array, dtype: np.dtype, nonneg: bool, prior: Prior) -> None:
         super().__init__(A, b, dtype, nonneg)
         self.prior = prior
-        self.split_prior = prior.circulant() if A.basis == FOURIER and not A.tight else prior
+        in_fourier = not A.tight and A.diagonal(FOURIER, self.b) is not None
+        self.split_prior = prior.circulant() if in_fourier else prior  # the form that solves use
         self.system_type = system_type(A, self.split_prior.transform)
         self.shift = NONNEG_SHIFT if nonneg else 0.0
         self._systems: dict[Any, System] = {}

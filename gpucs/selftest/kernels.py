@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpucs.backend import CPU, Array, Device, Shape, cast, real_type, to_host
-from gpucs.primitives import admm, breakpoints, dct, differences, dual_bound, fronts, huber, vectors, walsh
+from gpucs.primitives import admm, breakpoints, dct, differences, dual_bound, fronts, huber, vectors, walsh, wavelet
 from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
 
 Draw = Callable[..., Array]
@@ -100,9 +100,17 @@ def _walsh(draw: Draw, shape: Shape) -> Iterator[Any]:
         yield walsh.walsh(draw((2 ** (math.prod(shape).bit_length() - 1 + doublings),)))
 
 
+def _wavelet(draw: Draw, shape: Shape) -> Iterator[Any]:
+    even = tuple(n + n % 2 for n in shape)
+    for taps, adjoint in ((2, False), (6, False), (6, True)):
+        bank = wavelet.FilterBank(np.arange(1.0, taps + 1), np.cos(np.arange(taps)))
+        for axis in range(len(shape)):
+            yield bank.apply(draw(even), axis, adjoint)
+
+
 CASES: dict[str, Case] = {
     case.__name__[1:]: case
-    for case in (_vectors, _breakpoints, _differences, _admm, _dual_bound, _huber, _fronts, _dct, _walsh)
+    for case in (_vectors, _breakpoints, _differences, _admm, _dual_bound, _huber, _fronts, _dct, _walsh, _wavelet)
 }
 
 

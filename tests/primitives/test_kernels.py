@@ -90,6 +90,7 @@ OFF_BY_ONE = {
     "fronts.cu": ("s < count", "s < count - 1"),
     "dct.cu": ("n - 1 - k / 2", "n - k / 2"),
     "breakpoints.cu": ("k < count;", "k <= count;"),
+    "wavelet.cu": ("t < taps", "t <= taps"),
     "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),
 }
 

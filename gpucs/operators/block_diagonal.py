@@ -1,0 +1,38 @@
+"""Block-diagonal operators."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from gpucs.backend import Array, on_host
+from gpucs.operators.algebra import Composite, join, split
+from gpucs.operators.matrix import Matrix
+
+SMALL_BLOCK = 2**14  # entries; with fewer, a call for each block costs more than its product
+
+
+class BlockDiagonal(Composite):
+    """Each block, a matrix or an operator, maps its own part of a flat x to its own part of b."""
+
+    def __init__(self, blocks: Sequence[Any]) -> None:
+        super().__init__(blocks)
+        self.oshape, self.ishape = ((sum(part.shape[k] for part in self.parts),) for k in (0, 1))
+        self.norm = self._norm_by(max)
+        if len({part.tight for part in self.parts}) == 1:
+            self.tight = self.parts[0].tight
+        if all(
+            part.matrix and on_host(part.matrix.home) and part.shape[0] * part.shape[1] <= SMALL_BLOCK
+            for part in self.parts
+        ):
+            import scipy.sparse
+
+            entries = [part.matrix.entries(part.matrix.home) for part in self.parts]
+            self.matrix = Matrix(scipy.sparse.block_diag(entries, format="csr"))
+            self.parts = [self.matrix]
+
+    def forward(self, x: Array) -> Array:
+        pieces = split(x, [part.ishape for part in self.parts])
+        return join([part.forward(piece) for part, piece in zip(self.parts, pieces, strict=True)])
+
+    def adjoint(self, y: Array) -> Array:
+        pieces = split(y, [part.oshape for part in self.parts])
+        return join([part.adjoint(piece) for part, piece in zip(self.parts, pieces, strict=True)])

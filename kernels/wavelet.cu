@@ -1,0 +1,25 @@
+// One level of a periodic two-channel filter bank along one axis; see primitives/wavelet.py.
+#include "common.cuh"
+
+// Where a transformed axis keeps what would be entry i if its two channels were interleaved.
+INLINE index_t separated(index_t i, index_t n) { return i % 2 * (n / 2) + i / 2; }
+
+template <class T>
+KERNEL filter_bank(const T* __restrict__ x, index_t outer, index_t n, index_t inner,
+                   const index_t* __restrict__ offsets, const T* __restrict__ weights, index_t taps,
+                   index_t adjoint, T* __restrict__ out) {
+  FOR_EACH(entry, outer * n * inner) {
+    const index_t line = entry / inner, place = line % n;
+    const index_t i = adjoint ? place : place < n / 2 ? 2 * place : 2 * place - n + 1;
+    const T* column = x + (entry - place * inner);
+    T sum = 0;
+    for (index_t t = 0; t < taps; ++t) {
+      index_t source = i + offsets[i % 2 * taps + t];
+      while (source < 0) source += n;
+      while (source >= n) source -= n;
+      sum += weights[i % 2 * taps + t] * column[(adjoint ? separated(source, n) : source) * inner];
+    }
+    out[entry] = sum;
+  }
+}
+FOR_REAL(filter_bank)
