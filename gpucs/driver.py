@@ -109,7 +109,9 @@ class Run:
         self.progress.latest = dataclasses.replace(latest, x=None)
         self.progress.gaps.append((iterations, gap))
         seconds = self.limits.seconds
-        self.history.append(Record(iterations, seconds, self.best.objective, gap, self._inner_steps))
+        self.history.append(
+            Record(iterations, seconds, self.best.objective, gap, self._inner_steps)
+        )
         if gap <= self.limits.tol:
             self.status = "converged"
 

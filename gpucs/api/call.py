@@ -1,5 +1,6 @@
 """What all the calls share: their common options, and the way from input to `Result`."""
 
+import inspect
 import math
 import time
 import warnings
@@ -11,8 +12,18 @@ from typing import Any, TypedDict
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Device, Shape, cast, complex_type, cuda, device_of, real_type
-from gpucs.backend import is_complex, select
+from gpucs.backend import (
+    Array,
+    Device,
+    Shape,
+    cast,
+    complex_type,
+    cuda,
+    device_of,
+    is_complex,
+    real_type,
+    select,
+)
 from gpucs.driver import Limits, Run
 from gpucs.errors import ConvergenceWarning, NonFiniteError
 from gpucs.methods.base import Method
@@ -29,18 +40,25 @@ ADVICE = {
 }
 
 
-class Options(TypedDict, total=False):
+class Limited(TypedDict, total=False):
     """The keywords that every call takes."""
 
     method: Any  # "auto", a name, or a dataclass from gpucs.methods
     tol: float | None  # the gap to reach
     max_iter: int | None
     max_time: float | None  # seconds
-    x0: Any
     device: str | None  # "cpu", "cuda", "cuda:N" or "auto"
     dtype: Any  # the answer's precision, if not that of the input
     callback: Callable[[Result], Any] | None  # gets the best so far at each check; True stops
     progress: bool  # show a bar
+
+
+class Options(Limited, total=False):
+    x0: Any  # where to start
+
+
+def precise_tol(dtype: np.dtype) -> float:
+    return 1e-6 if real_type(dtype) == np.float64 else 1e-4
 
 
 class Call:
@@ -48,6 +66,7 @@ class Call:
 
     criterion = "duality gap"
     lam: Any = None
+    shape: Shape | None = None  # of the answer, if the problem works in another
 
     def __init__(self, name: str, options: Options, *inputs: Any) -> None:
         self.name, self.options, self.started = name, options, time.perf_counter()
@@ -67,6 +86,7 @@ class Call:
         self.home: Device = device_of(places[0])
         self.device: Device = select(options.get("device"), *places)
         self.tally = [0]  # of products with A and Aᴴ
+        self.package: Callable[..., Result] = self._package
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -126,7 +146,9 @@ class Call:
             raise ValueError("x0 is complex, but x is real here; pass x0.real.")
         return Point(x0.astype(np.result_type(dtype, np.float64)))
 
-    def method(self, known: Mapping[str, Method], problem: Any, auto: Callable[[], Method]) -> Method:
+    def method(
+        self, known: Mapping[str, Method], problem: Any, auto: Callable[[], Method]
+    ) -> Method:
         method = self.options.get("method", "auto")
         if not isinstance(method, tuple(type(m) for m in known.values())):
             checks.choice("method", method, ["auto", *known])
@@ -147,17 +169,14 @@ class Call:
             show_bar=options.get("progress", False),
         )
 
-    def answer(self, x: Any, device: Device) -> dict[str, Any]:
-        """The fields of the Result that hold the point."""
-        return {"x": device.put(x).reshape(self.shape or x.shape)}
-
-    shape: Shape | None = None
-    result_type: Callable[..., Result] = Result
+    def _package(self, x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
+        return Result(put(x).reshape(self.shape or x.shape), **fields)
 
     def describe(self, run: Run, device: Device) -> Result:
         x = run.best.x
-        return self.result_type(
-            **self.answer(x.copy() if run.status == "running" else x, device),
+        return self.package(
+            x.copy() if run.status == "running" else x,
+            device.put,
             objective=run.best.objective,
             gap=run.best.gap,
             converged=run.best.gap <= run.limits.tol,
@@ -183,14 +202,12 @@ class Call:
         return result
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn from the line of the user's code that made the call."""
-    import inspect
-
     frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parent.parent)
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def home_of(A: Any) -> Any:

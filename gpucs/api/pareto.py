@@ -38,7 +38,9 @@ class Pareto(Method):
         self.inner, self.limits, self.name = inner, limits, inner.name
         self.lam: float | None = None
 
-    def iterate(self, problem: Constrained, start: Point | None, progress: Progress) -> Iterator[Step]:
+    def iterate(
+        self, problem: Constrained, start: Point | None, progress: Progress
+    ) -> Iterator[Step]:
         penalised, sigma, tol = problem.penalised, problem.sigma, progress.tol
         flat, wanted = penalised.flat(), f"sigma={sigma:g}"
         yield Step(lambda: Point(flat, (0.0, 0.0)), count=0)
@@ -53,7 +55,9 @@ class Pareto(Method):
             run = Run(penalised.at(lam), self.inner, self.limits.inner(inner_tol, left))
             best, self.lam, self.name = run.finish(start).best, lam, self.inner.name
             if last and run.status == "converged" and not run.progress.iterations:
-                inner_tol = floor = max(best.gap / 30, 1e-15)  # too loose to tell this λ from the last
+                inner_tol = floor = max(
+                    best.gap / 30, 1e-15
+                )  # too loose to tell this λ from the last
                 continue
             x = cast(best.x, penalised.double)
             r = penalised.residual(x)

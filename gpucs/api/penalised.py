@@ -1,5 +1,6 @@
 """The three ways to weigh misfit against prior: `lam=`, `lam="auto"` and `sigma=`."""
 
+from dataclasses import replace
 from typing import Any
 
 from gpucs import checks
@@ -25,7 +26,9 @@ def check_balance(lam: Any, sigma: Any) -> tuple[Any, float | None]:
         return None, checks.number("sigma", sigma, zero=True)
     if isinstance(lam, str) and lam == "auto":
         return lam, None
-    return checks.number("lam", lam, cure="Use 'auto' to choose it, or sigma=0 for an exact fit."), None
+    return checks.number(
+        "lam", lam, cure="Use 'auto' to choose it, or sigma=0 for an exact fit."
+    ), None
 
 
 def solve(
@@ -39,13 +42,19 @@ def solve(
 ) -> Result:
     if sigma is not None:
         pareto = Pareto(method, limits)
-        call.criterion = "duality gap and " + ("excess over sigma" if sigma else "relative residual")
+        call.criterion = "duality gap and " + (
+            "excess over sigma" if sigma else "relative residual"
+        )
         run = Run(Constrained(problem, sigma), pareto, limits).finish(start)
         call.lam = pareto.lam
         return call.result(run)
+    interrupted = False
     if lam == "auto":
         lam = problem.first_lam() or 1.0
         if problem.flat_objective > problem.negligible:  # else every λ gives the same answer
-            lam, start = choose_lam(problem, method, limits)
+            lam, start, interrupted = choose_lam(problem, method, limits)
     call.lam = lam if call.lam is None else call.lam
-    return call.result(Run(problem.at(lam), method, limits).finish(start))
+    run = Run(problem.at(lam), method, replace(limits, max_iter=0) if interrupted else limits)
+    if run.finish(start).status != "converged" and interrupted:
+        run.status = "interrupted"
+    return call.result(run)

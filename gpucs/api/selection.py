@@ -8,6 +8,7 @@ Stein's formula, with one random probe for the degrees of freedom (Ramani, Blu a
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,37 +19,43 @@ from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Point
 from gpucs.problems.least_squares import LeastSquares
 
-import os
-K=lambda n,d: float(os.environ.get(n,d))
 FEWEST_MEASUREMENTS = 10
-STRIDE = K("STRIDE", 2.5)  # between the λ of the walk
-LONGEST_WALK = 16
+# Tuned on four photographs at two noise levels: denoised, and from 25% of their DCT.
+STRIDE, LONGEST_WALK = 2.5, 16  # the ratio between the λ of the walk, and their count
+HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rough_steps`
+OUTLINE = 10.0  # measurements this many times larger than most are never held out
+OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
 
 Score = Callable[[float], tuple[float, Point]]
 
 
 class _Path:
-    """Rough solves of one problem, each from the nearest one so far."""
+    """Rough solves of one problem, each from the nearest λ so far."""
 
-    def __init__(self, problem: LeastSquares, method: Method, limits: Limits) -> None:
+    def __init__(self, problem: LeastSquares, method: Method, limits: Limits, effort: int) -> None:
         self.problem, self.method, self.limits = problem, method, limits
+        self.steps = method.rough_steps and effort * method.rough_steps
         self.ends: dict[float, Point] = {}
 
     def solve(self, lam: float) -> Point:
-        nearest = min(self.ends, key=lambda other: abs(math.log(other / lam)), default=None)
-        end = rough(self.problem.at(lam), self.method, self.limits, self.ends.get(nearest or 0.0))
-        self.ends = {lam: end} | ({} if nearest is None else {nearest: self.ends[nearest]})
-        return end
+        self.ends = dict(sorted(self.ends.items(), key=lambda end: abs(math.log(end[0] / lam)))[:1])
+        start = next(iter(self.ends.values()), None)
+        steps = self.steps and self.steps * (2 if start is None else 1)
+        limits = self.limits.inner(max(self.limits.tol, 1e-3), steps)
+        run = Run(self.problem.at(lam), self.method, limits)
+        self.ends[lam] = run.sketch(start) if steps else run.finish(start).resume_point()
+        if run.status == "interrupted":
+            raise KeyboardInterrupt
+        return self.ends[lam]
 
 
-def rough(problem: LeastSquares, method: Method, limits: Limits, start: Point | None) -> Point:
-    steps = method.rough_steps and int(K("ST", 1) * method.rough_steps) * (2 if start is None else 1)
-    run = Run(problem, method, limits.inner(max(limits.tol, 1e-3), steps))
-    return run.sketch(start) if steps else run.finish(start).resume_point()
+class Choice(NamedTuple):
+    lam: float
+    start: Point  # for the solve on all the measurements
+    interrupted: bool = False
 
 
-def choose_lam(problem: LeastSquares, method: Method, limits: Limits) -> tuple[float, Point]:
-    """The λ, and a start for the solve on all the measurements."""
+def choose_lam(problem: LeastSquares, method: Method, limits: Limits) -> Choice:
     rows, columns = problem.A.shape
     if rows < FEWEST_MEASUREMENTS:
         raise ValueError(
@@ -57,42 +64,51 @@ def choose_lam(problem: LeastSquares, method: Method, limits: Limits) -> tuple[f
         )
     denoising = problem.A.tight is not None and rows == columns
     score, lam = (_stein if denoising else _held_out)(problem, method, limits)
-    tried = {0: score(lam)}
-    place = 0
-    for direction in (-1, 1):  # downwards, then upwards if the first step down did not help
-        while len(tried) < LONGEST_WALK and place * direction >= 0:
-            ahead = place + direction
-            tried[ahead] = score(lam * STRIDE**ahead)
-            # An even score means that λ is still too large to matter.
-            if not tried[ahead][0] < tried[place][0] * (1 - 1e-9 * direction):
-                break
-            place = ahead
-            tried = {k: (v[0], v[1] if k == place else None) for k, v in tried.items()}
+    place, (first, best) = 0, score(lam)
+    scores = {0: first}
+    try:
+        for direction in (-1, 1):  # downwards, then upwards if the first step down did not help
+            while len(scores) < LONGEST_WALK and place * direction >= 0:
+                scores[place + direction], end = score(lam * STRIDE ** (place + direction))
+                # An even score on the way down means that λ is still too large to matter.
+                if not scores[place + direction] < scores[place] * (1 - 1e-9 * direction):
+                    break
+                place, best = place + direction, end
+    except KeyboardInterrupt:
+        return Choice(lam * STRIDE**place, best, interrupted=True)
     offset = 0.0
-    if place - 1 in tried and place + 1 in tried:  # the vertex of a parabola in log λ
-        below, here, above = (tried[place + k][0] for k in (-1, 0, 1))
+    if place - 1 in scores and place + 1 in scores:  # the vertex of a parabola in log λ
+        below, here, above = (scores[place + k] for k in (-1, 0, 1))
         offset = 0.5 * (below - above) / (below + above - 2 * here or 1.0)
-    if K("V", 0): print({k: float("%.5g" % v[0]) for k, v in tried.items()})
-    return lam * STRIDE ** (place + max(-0.5, min(0.5, offset))), tried[place][1]
+    return Choice(lam * STRIDE ** (place + max(-0.5, min(0.5, offset))), best)
 
 
 def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Score, float]:
     xp, b, rows = problem.xp, problem.b.reshape(-1), problem.A.shape[0]
-    count = round(rows * (K("SHARE", 0.1) if rows > 1000 else 0.2))
+    count = round(rows * (0.1 if rows > 1000 else 0.2))
     keys = device_of(b).put(np.random.default_rng(0).random(rows))
     # The few largest measurements carry the outline of a picture. Without one of them the fit
     # would be another problem altogether, so they always stay.
-    keys = keys + (xp.abs(b) > K("BIG", 3) * xp.mean(xp.abs(b - xp.mean(b))) + xp.abs(xp.mean(b)))
+    keys = keys + (xp.abs(b) > OUTLINE * xp.mean(xp.abs(b - xp.mean(b))) + xp.abs(xp.mean(b)))
     held = keys <= xp.sort(keys)[count - 1]
     tested, unseen = problem.A.rows(held), b[held]
-    path = _Path(problem.with_data(problem.A.rows(~held), b[~held]), method, limits)
+    path = _Path(problem.with_data(problem.A.rows(~held), b[~held]), method, limits, HELD_OUT_STEPS)
+
+    scale = 0.0
 
     def score(lam: float) -> tuple[float, Point]:
+        nonlocal scale
         end = path.solve(lam)
         miss = combine(1.0, tested.forward(cast(end.x, problem.double)), -1.0, unseen)
-        return norm(miss) ** 2, Point(end.x, end.dual, end.slack, memory=method.carry(end))
+        squares = xp.abs(miss) ** 2
+        scale = (
+            scale or OUTLIER * float(xp.sort(squares)[count // 2]) or float(xp.max(squares)) or 1.0
+        )
+        return float(xp.sum(xp.log(1 + squares / scale))), Point(
+            end.x, end.dual, end.slack, memory=method.carry(end)
+        )
 
-    return score, problem.first_lam() * K("F", 0.3)
+    return score, problem.first_lam() * 0.3
 
 
 def _stein(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Score, float]:
@@ -103,22 +119,25 @@ def _stein(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Score
     probe = device_of(b).put(signs[0] + 1j * signs[1] if parts == 2 else signs[0])
     nudge = 0.2 * noise
     nudged = problem.with_data(problem.A, combine(1.0, b, nudge, probe))
-    paths = [_Path(each, method, limits) for each in (problem, nudged)]
+    paths = [_Path(each, method, limits, STEIN_STEPS) for each in (problem, nudged)]
 
     def score(lam: float) -> tuple[float, Point]:
         end, other = (path.solve(lam) for path in paths)
-        freedom = float(dot(probe, problem.A.forward(cast(other.x - end.x, problem.double)))) / nudge
+        freedom = (
+            float(dot(probe, problem.A.forward(cast(other.x - end.x, problem.double)))) / nudge
+        )
         return norm(problem.residual(end.x)) ** 2 + 2 * noise**2 * freedom, end
 
-    return score, noise * gain * K("F2", 0.6)
+    return score, noise * gain * 0.6
 
 
 def noise_level(image: Array) -> float:
     """The deviation of white noise in each real part, from the median of the finest details."""
     xp, detail, gain = namespace(image), image, 1.0
     for axis, n in enumerate(image.shape):
-        for order in range(1, 3 if n > 4 else 1):  # second differences along each axis
-            detail = detail.swapaxes(0, axis)
-            detail, gain = (detail[1:] - detail[:-1]).swapaxes(0, axis), gain * (order + 1 + (order == 2))
+        if n > 8:  # fourth differences, whose weights 1, −4, 6, −4, 1 multiply the variance by 70
+            d = detail.swapaxes(0, axis)
+            d = d[4:] + d[:-4] - 4 * (d[3:-1] + d[1:-3]) + 6 * d[2:-2]
+            detail, gain = d.swapaxes(0, axis), 70 * gain
     sizes = xp.sort(xp.abs(detail.real).reshape(-1))
     return float(sizes[sizes.size // 2]) / 0.6745 / math.sqrt(gain)

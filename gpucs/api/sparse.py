@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucs import checks, methods
 from gpucs.api import penalised
-from gpucs.api.call import Call, Options, home_of
+from gpucs.api.call import Call, Options, home_of, precise_tol
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
@@ -98,5 +98,5 @@ def _prepare(
         sets = methods.WorkingSets()
         return MatrixFree() if sets.refuse(problem) else sets
 
-    limits = call.limits(1e-6 if dtype == problem.double else 1e-4)
+    limits = call.limits(precise_tol(dtype))
     return problem, call.method(METHODS, problem, auto), limits, start

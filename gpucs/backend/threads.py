@@ -6,16 +6,32 @@ and its idle threads spin against those of the FFT and BLAS.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 GRAIN = 60_000  # elements; with fewer, waking a thread (about 50 µs) costs more than it saves
 
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """Use this many threads for the work that the calling thread starts."""
+    token = _limit.set(threads)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
 
 def count() -> int:
     """GPUCS_NUM_THREADS, else OMP_NUM_THREADS, else the cores that this process may use."""
+    if (limit := _limit.get()) is not None:
+        return limit
     for name in ("GPUCS_NUM_THREADS", "OMP_NUM_THREADS"):
         value = os.environ.get(name, "")
         if value.isdigit() and int(value) > 0:

@@ -20,7 +20,9 @@ class ConstrainedCGSO(ProximalMethod):
     name = "cgso"
 
     def refuse(self, problem: Lasso) -> str | None:
-        return "complex x, for which |x| ≤ y is no polyhedron" if problem.dtype.kind == "c" else None
+        return (
+            "complex x, for which |x| ≤ y is no polyhedron" if problem.dtype.kind == "c" else None
+        )
 
     def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
         xp, now, old = namespace(start.x), start, start

@@ -78,11 +78,11 @@ class ProximalMethod(Method):
         raise NotImplementedError
 
     def iterate(self, problem: Lasso, start: Point | None, progress: Progress) -> Iterator[Step]:
-        yield Step(problem.origin, count=0)
         x = problem.zeros() if start is None else cast(start.x, problem.double)
         x = problem.xp.maximum(x, 0.0) if problem.nonneg else x
         if start is not None:
             yield Step(lambda: Point(x), count=0)
+        yield Step(problem.origin, count=0)
         scales, lam = problem.column_scales, problem.lam
         if self.continuation and start is None:
             lam = max(lam, CONTINUATION * problem.first_lam())
@@ -103,7 +103,13 @@ class _Stage:
     """A method's steps on the problem with scaled columns, in one precision."""
 
     def __init__(
-        self, method: ProximalMethod, problem: Lasso, x: Array, lam: float, scales: Array, dtype: np.dtype
+        self,
+        method: ProximalMethod,
+        problem: Lasso,
+        x: Array,
+        lam: float,
+        scales: Array,
+        dtype: np.dtype,
     ) -> None:
         self.problem, self.lam, self.scales = problem, lam, 1.0 if scales is None else scales
         A = problem.A if scales is None else ColumnScaled(problem.A, scales)

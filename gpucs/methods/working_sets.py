@@ -41,7 +41,6 @@ class WorkingSets(Method):
 
     def iterate(self, problem: Lasso, start: Point | None, progress: Progress) -> Iterator[Step]:
         xp, point = problem.xp, problem.origin()
-        yield Step(problem.origin, count=0)
         chosen = _Set(problem)
         if start is not None:
             x = cast(xp.maximum(start.x, 0.0) if problem.nonneg else start.x, problem.double)
@@ -49,6 +48,7 @@ class WorkingSets(Method):
             point = Point(x, products=(r, problem.A.adjoint(r)), memory=start.memory)
             yield Step(lambda: point, count=0)
             chosen = start.memory or chosen
+        yield Step(problem.origin, count=0)
         scales = problem.column_scales.reshape(-1)
         weights = problem.weights.reshape(-1) * scales * problem.lam
         least = xp.min(xp.where(weights > 0, weights, xp.max(weights)))
@@ -64,7 +64,9 @@ class WorkingSets(Method):
             accuracy = strictness
             if rough or left_out:
                 accuracy = max(accuracy, LOOSE * float(xp.max(excess / yardstick)))
-            found, inner = chosen.solve(x[at], correlation[at], weights[at], accuracy * yardstick[at], rough)
+            found, inner = chosen.solve(
+                x[at], correlation[at], weights[at], accuracy * yardstick[at], rough
+            )
             x = xp.zeros_like(x)
             x[at] = found * scales[at]
             r = chosen.residual(x[at])
@@ -132,7 +134,9 @@ class _Set:
             r, start = r - block.T @ values[start : start + block.shape[0]], start + block.shape[0]
         return r.reshape(self.problem.b.shape)
 
-    def solve(self, x: Array, correlation: Array, weights: Array, allowed: Array, rough: bool) -> tuple[Array, int]:
+    def solve(
+        self, x: Array, correlation: Array, weights: Array, allowed: Array, rough: bool
+    ) -> tuple[Array, int]:
         problem, xp = self.problem, self.xp
         if self.gram is not None:
             small = GramLasso(self.gram, weights, problem.nonneg, allowed, self.sigma)

@@ -20,7 +20,9 @@ class BlockDiagonal(Composite):
         if len({part.tight for part in self.parts}) == 1:
             self.tight = self.parts[0].tight
         if all(
-            part.matrix and on_host(part.matrix.home) and part.shape[0] * part.shape[1] <= SMALL_BLOCK
+            part.matrix
+            and on_host(part.matrix.home)
+            and part.shape[0] * part.shape[1] <= SMALL_BLOCK
             for part in self.parts
         ):
             import scipy.sparse

@@ -35,7 +35,9 @@ class Gabor(Operator):
         # The signal is a column of blocks of `hop` samples. Frame k covers those from k on.
         frame = np.arange(frames)[:, None]
         self._covers = Constant(((frame + overlap) % frames).reshape(-1))
-        self._covered_by = Constant(((frame - overlap) % frames * len(overlap) + overlap).reshape(-1))
+        self._covered_by = Constant(
+            ((frame - overlap) % frames * len(overlap) + overlap).reshape(-1)
+        )
 
     def forward(self, x: Array) -> Array:
         xp, (frames, channels) = namespace(x), self.oshape

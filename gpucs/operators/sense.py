@@ -47,7 +47,9 @@ class Sense(Operator):
             product = FOURIER.analyse(sampled) * xp.conj(FOURIER.analyse(cast(spread, np.float64)))
             diagonal = FOURIER.synthesise(product, self.ishape, True) / sampled.size**0.5
             tables = maps, xp.conj(maps), indices, phases, xp.maximum(diagonal, 0.0)
-        self._maps, self._conjugates, self._indices, self._phases, self._diagonal = map(Constant, tables)
+        self._maps, self._conjugates, self._indices, self._phases, self._diagonal = map(
+            Constant, tables
+        )
 
     def forward(self, x: Array) -> Array:
         kspace = fft.transform("fftn", self._maps.like(x) * x, self._axes, True)
@@ -73,11 +75,16 @@ class Sense(Operator):
         fully measured block, up to 24.
         """
         kspace = checks.array("kspace", kspace)
-        xp, shape = namespace(kspace), checks.shape("kspace's shape after the coils", kspace.shape[1:], 3)
+        xp, shape = (
+            namespace(kspace),
+            checks.shape("kspace's shape after the coils", kspace.shape[1:], 3),
+        )
         axes = tuple(range(1, kspace.ndim))
 
         def centre(width: int) -> tuple[slice, ...]:
-            return tuple(slice(max(0, n // 2 - width // 2), n // 2 + (width + 1) // 2) for n in shape)
+            return tuple(
+                slice(max(0, n // 2 - width // 2), n // 2 + (width + 1) // 2) for n in shape
+            )
 
         with device_of(kspace).active():
             if calibration is None:

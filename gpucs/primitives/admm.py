@@ -25,7 +25,9 @@ def nonneg_pass(
         scalars = map(x.dtype.type, (relax, rescale, weight))
         threads.share(_nonneg, x.size, x.size, x.ravel(), v.ravel(), *scalars, rhs.ravel())
     else:
-        kernels.launch_over("admm:nonneg_pass", x, x.size, x, v, relax, rescale, weight, x.size, rhs)
+        kernels.launch_over(
+            "admm:nonneg_pass", x, x.size, x, v, relax, rescale, weight, x.size, rhs
+        )
 
 
 @compiled

@@ -56,11 +56,15 @@ def search(
     for turn in range(DEVICE_ROUNDS + 1):
         if turn:
             kernels.launch("breakpoints:sum_buckets", sums, blocks, room, kinks, sums, state)
-        kernels.launch("breakpoints:choose_bucket", sums, 1, blocks, sums, turn == 0, pull, state, block=64)
+        kernels.launch(
+            "breakpoints:choose_bucket", sums, 1, blocks, sums, turn == 0, pull, state, block=64
+        )
     return state[-1]
 
 
-def _smooth_root(phi: Callable[[Scalar], Scalar], pull: Scalar, length: Scalar, dtype: np.dtype) -> Scalar:
+def _smooth_root(
+    phi: Callable[[Scalar], Scalar], pull: Scalar, length: Scalar, dtype: np.dtype
+) -> Scalar:
     """Shrinking a modulus leaves φ with no linear pieces, so use the Illinois rule."""
     xp, eps = namespace(pull), float(np.finfo(dtype).eps)
     a, b = pull * 0.0, pull / xp.maximum(1 - length, eps)

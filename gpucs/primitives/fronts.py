@@ -12,7 +12,9 @@ from gpucs.backend import Array, Shape, kernels, linalg, namespace, on_host, thr
 from gpucs.primitives.dissection import Group, plan
 from gpucs.primitives.jit import compiled
 
-SMALL = 96  # rows; a packed front of doubles then fits the 48 KiB of shared memory that all GPUs have
+SMALL = (
+    96  # rows; a packed front of doubles then fits the 48 KiB of shared memory that all GPUs have
+)
 BATCH_ENTRIES = 2**23  # of large fronts assembled at a time, which bounds the scratch memory
 
 
@@ -89,7 +91,9 @@ def _factor(group: Group, bands: Array, below: list[Array]) -> tuple[Array, Arra
 def _assemble(origins: Array, tables: Any, children: list[Array], p: int, f: int) -> Array:
     fronts = namespace(origins).empty((origins.size, f, f), dtype=children[0].dtype)
     if on_host(fronts):
-        threads.share(_assemble_large, len(fronts), fronts.size, origins, *tables, *children, fronts)
+        threads.share(
+            _assemble_large, len(fronts), fronts.size, origins, *tables, *children, fronts
+        )
     else:
         arguments = origins.size, p, f, origins, *tables, *_with_sizes(children), fronts
         kernels.launch_over("fronts:assemble_large", fronts, fronts.size, *arguments)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpucs.backend import Array, Constant, kernels, namespace, on_host, real_type, threads
-from gpucs.primitives.jit import compiled
+from gpucs.primitives.jit import RUN, compiled, scratch
 
 
 class FilterBank:
@@ -26,10 +26,14 @@ class FilterBank:
     def apply(self, x: Array, axis: int, adjoint: bool) -> Array:
         out = namespace(x).empty_like(x)
         outer, n = math.prod(x.shape[:axis]), x.shape[axis]
-        source, target = (a.reshape(-1).view(real_type(x.dtype)).reshape(outer, n, -1) for a in (x, out))
+        source, target = (
+            a.reshape(-1).view(real_type(x.dtype)).reshape(outer, n, -1) for a in (x, out)
+        )
         offsets, weights = (table.like(x) for table in self._tables[adjoint])
         if on_host(x):
-            threads.share(_filter, outer * n, x.size, source, offsets, weights, adjoint, target)
+            # Past the last axis there is no run to vectorise, so the loop goes along the axis.
+            loop, items = (_along, outer) if source.shape[2] <= 2 else (_across, outer * n)
+            threads.share(loop, items, x.size, source, offsets, weights, adjoint, target)
         else:
             arguments = source, *source.shape, offsets, weights, weights.shape[1], adjoint, target
             kernels.launch_over("wavelet:filter_bank", source, source.size, *arguments)
@@ -37,31 +41,52 @@ class FilterBank:
 
 
 @compiled
-def _source(i: int, n: int, adjoint: bool) -> int:
-    if i < 0 or i >= n:
-        i %= n
-    return (i & 1) * (n >> 1) + (i >> 1) if adjoint else i
+def _separated(i: int, n: int) -> int:
+    return (i & 1) * (n >> 1) + (i >> 1)
 
 
 @compiled
-def _filter(
+def _across(
     start: int, stop: int, x: Array, offsets: Array, weights: Array, adjoint: bool, out: Array
 ) -> None:
     _, n, inner = x.shape
-    plane, i = divmod(start, n)
-    for _ in range(start, stop):
-        target, shifts, factors = out[plane, _source(i, n, not adjoint)], offsets[i & 1], weights[i & 1]
-        if inner <= 2:  # the last axis, along which there is no run to vectorise
+    for index in range(start, stop):
+        plane, i = divmod(index, n)
+        target = out[plane, i if adjoint else _separated(i, n)]
+        for j in range(inner):
+            target[j] = 0
+        for t in range(offsets.shape[1]):
+            source, weight = (i + offsets[i & 1, t]) % n, weights[i & 1, t]
+            line = x[plane, _separated(source, n) if adjoint else source]
             for j in range(inner):
-                total = np.float32(0)
-                for t in range(shifts.size):
-                    total += factors[t] * x[plane, np.uintp(_source(i + shifts[t], n, adjoint)), j]
-                target[j] = total
-        else:
-            for j in range(inner):
-                target[j] = 0
-            for t in range(shifts.size):
-                line = x[plane, _source(i + shifts[t], n, adjoint)]
-                for j in range(inner):
-                    target[j] += factors[t] * line[j]
-        plane, i = (plane, i + 1) if i + 1 < n else (plane + 1, 0)
+                target[j] += weight * line[j]
+
+
+@compiled
+def _along(
+    start: int, stop: int, x: Array, offsets: Array, weights: Array, adjoint: bool, out: Array
+) -> None:
+    _, n, inner = x.shape
+    half, rows = n // 2, scratch(x)
+    for index in range(start * inner, stop * inner):
+        plane, j = divmod(index, inner)
+        line, target = x[plane, :, j], out[plane, :, j]
+        reach = offsets.shape[1] // 4 + 1  # of the taps, within one channel
+        for first in range(0, half, RUN - 2 * reach):
+            count = min(RUN - 2 * reach, half - first)
+            k = (first - reach) % half
+            for m in range(count + 2 * reach):  # each channel, made contiguous and wrapped round
+                rows[0, m] = line[k if adjoint else 2 * k]
+                rows[1, m] = line[half + k if adjoint else 2 * k + 1]
+                k = k + 1 if k + 1 < half else 0
+            for channel in range(2):
+                for m in range(count):
+                    rows[2, m] = 0
+                for t in range(offsets.shape[1]):
+                    shift, weight = channel + offsets[channel, t], weights[channel, t]
+                    values = rows[shift & 1, reach + (shift >> 1) :]
+                    for m in range(count):
+                        rows[2, m] += weight * values[m]
+                for m in range(count):
+                    i = 2 * (first + m) + channel
+                    target[i if adjoint else _separated(i, n)] = rows[2, m]

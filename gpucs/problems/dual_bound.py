@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # How freely r moves, in units of mean|Tx|/λ. Tuned on photographs from 25% of their DCT; an
 # iterative solve gets less, because the system's condition grows with it.
-FREEDOM, ITERATIVE_FREEDOM = 3000.0, 50.0
+FREEDOM, ITERATIVE_FREEDOM = 3000.0, 10.0
 ROUNDING = 1e-10  # the relative miss of the equality that an iterative restoration may leave
 
 
@@ -64,7 +64,7 @@ def _approach(
         if slack is not None:
             miss += slack
         if isinstance(system, Iterative):
-            phi = system.iterate(miss, weight, phi, 20 * system.steps, eta=0.03).x
+            phi = system.iterate(miss, weight, phi, 10 * system.steps, eta=0.1).x
         else:
             phi = system.solve(miss, weight, guess=phi)
         lifted = prior.lift(phi)

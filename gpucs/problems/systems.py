@@ -4,6 +4,8 @@ ADMM's x-step and the dual bound's projection are both this system, with differe
 """
 
 import math
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,12 @@ class Filter:
         c = self.basis.analyse(x, overwrite=True)
         divide_spectrum(c, offset, weight, self.first, self.second)
         return self.basis.synthesise(c, x.shape, self.real)
+
+    def coefficients(self, x: Array) -> Array:
+        """An offset from x, in the range of `first`: its rounding stays out of the null space."""
+        c = self.basis.analyse(x, overwrite=True)
+        c *= self.first > 0
+        return c
 
 
 class System:
@@ -66,6 +74,8 @@ def own_basis(T: Operator) -> Basis | None:
 def system_type(A: Operator, T: Operator) -> type[System]:
     if shared_basis(A, T) is not None:
         return Spectral
+    if A.basis is not None and T.basis is not None:
+        return Split
     rows, columns = A.shape
     small = rows <= WOODBURY_ROWS and rows * columns <= WOODBURY_ENTRIES
     dense = A.matrix is not None and not A.real_domain and (not A.matrix.sparse or rows <= 1000)
@@ -84,10 +94,7 @@ class Spectral(System):
         self.filter = Filter(basis, A.eigenvalues(like), T.eigenvalues(like) + shift, like)
 
     def prepare(self, data: Array) -> Array:
-        # Added in the basis, its rounding stays out of the coefficients that are not measured.
-        offset = self.filter.basis.analyse(self.A.adjoint(data), overwrite=True)
-        offset *= self.filter.first > 0
-        return offset
+        return self.filter.coefficients(self.A.adjoint(data))
 
     def solve(self, q: Array, weight: float, data: Array = None, guess: Array = None) -> Array:
         return self.filter(q, weight, data)
@@ -192,3 +199,43 @@ class Iterative(System):
         reached = min(0.9, max(1e-6, abs(float(self.reduction)) ** 0.5))
         wanted = math.ceil(self.steps * math.log(self.REDUCTION) / math.log(reached))
         self.steps = max(2, self.steps // 2, min(wanted, 2 * self.steps, 50))
+
+
+class Split(Iterative):
+    """AᴴA and TᴴT are each diagonal, in different bases, so ADMM takes a further split p = x:
+
+        x ← (TᴴT + shift + ω)⁻¹(q + ω(p − u));   v ← p + u + α(x − p)
+        p ← (weight·AᴴA + ω)⁻¹(Aᴴdata + ωv);    u ← v − p
+
+    Each `solve` is one such turn. The dual bound needs the system itself, and still iterates.
+    """
+
+    COUPLING, RELAXATION = 0.6, 1.8  # ω and α; tuned on inpainting and Walsh sampling
+
+    def __init__(self, A: Operator, T: Operator, shift: float, like: Array, typical: float) -> None:
+        super().__init__(A, T, shift, like, typical)
+        assert A.basis is not None and T.basis is not None
+        coupling = namespace(like).full(A.ishape, self.COUPLING, dtype=real_type(like.dtype))
+        self.for_x = Filter(T.basis, coupling, self.T.eigenvalues(like) + shift, like)
+        self.for_p = Filter(A.basis, A.eigenvalues(like), coupling, like)
+        self.steps = 10
+
+    def prepare(self, data: Array) -> Any:
+        return SimpleNamespace(offset=self.for_p.coefficients(self.A.adjoint(data)), p=None)
+
+    def solve(self, q: Array, weight: float, data: Any = None, guess: Array = None) -> Array:
+        omega = self.COUPLING
+        if data.p is None:  # the u at which `guess` solves the first equation
+            data.p, data.weight = guess.copy(), weight
+            data.u = combine(1 / omega, q, -1 / omega, self.T.normal(guess) + self.shift * guess)
+        p, u, unit = data.p, data.u, data.weight / weight  # x is in units of τ, as is weight
+        combine(1.0, q, omega * unit, p, out=q)
+        x = self.for_x(combine(1.0, q, -omega, u, out=q), 1.0)
+        v = combine(1.0, u, (1 - self.RELAXATION) * unit, p, out=u)
+        combine(1.0, v, self.RELAXATION, x, out=v)
+        data.p = self.for_p(combine(omega, v, 0.0, v, out=p), weight, data.offset)
+        data.u, data.weight = combine(1.0, v, -1.0, data.p, out=v), weight
+        return x
+
+    def tune(self) -> None:
+        pass

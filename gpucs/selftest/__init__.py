@@ -1,0 +1,45 @@
+"""Checking a device against the CPU: every kernel, and a small solve of each kind."""
+
+import platform
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.metadata import version
+
+import numpy as np
+
+import gpucs
+from gpucs.backend import CPU, Device, cuda
+from gpucs.selftest import kernels, solves
+
+SHAPES = ((257,), (71, 67), (3, 7, 13))
+
+
+def report(device: Device) -> Iterator[tuple[str, bool]]:
+    """Lines fit to paste into a bug report, each with whether it passed."""
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
+    yield f"gpucs {gpucs.__version__}, Python {platform.python_version()}, {packages}", True
+    yield from ((line, True) for line in (platform.platform(), *cuda.describe()))
+    yield f"testing {device}; a first run's times include compiling", True
+    if device == CPU:
+        yield "no CUDA kernel is tested on the CPU", True
+    else:
+        for name, case in kernels.CASES.items():
+            yield _attempt(f"kernel {name}", partial(_kernel, case, device))
+    for name, solve in solves.SOLVES.items():
+        yield _attempt(f"solve {name}", partial(solves.compare, solve, device))
+
+
+def _kernel(case: kernels.Case, device: Device) -> tuple[str, bool]:
+    worst = np.max([kernels.disagreement(case, device, s, t) for s in SHAPES for t in "fdFD"])
+    return f"differs by {worst:.1f} roundings", bool(worst < kernels.ALLOWED)
+
+
+def _attempt(name: str, check: Callable[[], tuple[str, bool]]) -> tuple[str, bool]:
+    started = time.perf_counter()
+    try:
+        detail, passed = check()
+    except Exception as error:  # the report is for exactly these
+        detail, passed = f"{type(error).__name__}: {error}", False
+    seconds = time.perf_counter() - started
+    return f"{'ok  ' if passed else 'FAIL'} {name:26} {seconds:6.2f} s  {detail}", passed

@@ -9,8 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from gpucs.backend import CPU, Array, Device, Shape, cast, real_type, to_host
-from gpucs.primitives import admm, breakpoints, dct, differences, dual_bound, fronts, huber, vectors, walsh, wavelet
+from gpucs.backend import CPU, Array, Device, Shape, cast, namespace, real_type, to_host
+from gpucs.primitives import (
+    admm,
+    breakpoints,
+    dct,
+    differences,
+    dual_bound,
+    fronts,
+    huber,
+    low_rank,
+    vectors,
+    walsh,
+    wavelet,
+)
 from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
 
 Draw = Callable[..., Array]
@@ -108,9 +120,24 @@ def _wavelet(draw: Draw, shape: Shape) -> Iterator[Any]:
             yield bank.apply(draw(even), axis, adjoint)
 
 
+def _low_rank(draw: Draw, shape: Shape) -> Iterator[Any]:
+    count, left, right = math.prod(shape), draw((5, 3)), draw((7, 3))
+    places = namespace(left).arange(count, dtype=np.int32)
+    yield low_rank.entries(left, right, places % 5, places * 3 % 7)
+
+
 CASES: dict[str, Case] = {
-    case.__name__[1:]: case
-    for case in (_vectors, _breakpoints, _differences, _admm, _dual_bound, _huber, _fronts, _dct, _walsh, _wavelet)
+    "vectors": _vectors,
+    "differences": _differences,
+    "admm": _admm,
+    "dual_bound": _dual_bound,
+    "huber": _huber,
+    "fronts": _fronts,
+    "dct": _dct,
+    "walsh": _walsh,
+    "wavelet": _wavelet,
+    "breakpoints": _breakpoints,
+    "low_rank": _low_rank,
 }
 
 

@@ -91,6 +91,7 @@ OFF_BY_ONE = {
     "dct.cu": ("n - 1 - k / 2", "n - k / 2"),
     "breakpoints.cu": ("k < count;", "k <= count;"),
     "wavelet.cu": ("t < taps", "t <= taps"),
+    "low_rank.cu": ("k < rank", "k <= rank"),
     "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),
 }
 

@@ -26,10 +26,10 @@ from tests.standin.arrays import (
 # Each function, with the keywords that it may be given.
 FUNCTIONS = {
     **dict.fromkeys(
-        "abs conj cos exp flip isfinite isnan log maximum minimum sign sin sqrt where".split(), ()
+        ["abs", "conj", "cos", "exp", "flip", "isfinite", "isnan", "log", "maximum", "minimum", "sign", "sin", "sqrt", "where"], ()
     ),
-    **dict.fromkeys("all any argmax argsort max mean min roll sort sum take".split(), ("axis",)),
-    **dict.fromkeys("arange eye full ones ones_like zeros zeros_like".split(), ("dtype",)),
+    **dict.fromkeys(["all", "any", "argmax", "argsort", "max", "mean", "min", "roll", "sort", "sum", "take"], ("axis",)),
+    **dict.fromkeys(["arange", "eye", "full", "ones", "ones_like", "zeros", "zeros_like"], ("dtype",)),
     **dict.fromkeys(("concat", "stack", "cumsum"), ("axis",)),
     "searchsorted": (),
     "subtract": ("out",),
@@ -136,7 +136,9 @@ def modules():
         from_dlpack=lambda array: array.__dlpack__(),
         fft=SimpleNamespace(config=SimpleNamespace(get_plan_cache=lambda: plans)),
         cuda=SimpleNamespace(
-            Device=Device, runtime=runtime, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
+            Device=Device,
+            runtime=runtime,
+            memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
         ),
     )
     solvers = SimpleNamespace(solve_triangular=_batched_solve_triangular)

@@ -132,7 +132,9 @@ class _OnDevice:
 
 class ndarray(_OnDevice):
     size, nbytes, flags, real, imag = map(_attribute, ("size", "nbytes", "flags", "real", "imag"))
-    reshape, view, swapaxes = (_method(name, here=False) for name in ("reshape", "view", "swapaxes"))
+    reshape, view, swapaxes = (
+        _method(name, here=False) for name in ("reshape", "view", "swapaxes")
+    )
     sum, max, min = map(_method, ("sum", "max", "min"))
     __float__, __int__, __bool__ = map(_read, (float, int, bool))
     item = _read(np.ndarray.item)
@@ -148,13 +150,13 @@ class ndarray(_OnDevice):
         unwrap(self)[self._key(key)] = unwrap(value)
 
 
-for _name in "add sub mul truediv floordiv mod pow and or xor lshift rshift matmul".split():
+for _name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor", "lshift", "rshift", "matmul"]:
     _apply = getattr(operator, f"__{_name}__")
     setattr(ndarray, f"__{_name}__", lift(_apply))
     setattr(ndarray, f"__r{_name}__", lift(lambda a, b, apply=_apply: apply(b, a)))
     if _name != "matmul":
         setattr(ndarray, f"__i{_name}__", _method(f"__i{_name}__"))
-for _name in "lt le gt ge eq ne neg abs invert".split():
+for _name in ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]:
     setattr(ndarray, f"__{_name}__", _method(f"__{_name}__"))
 _product = ndarray.__matmul__
 ndarray.__matmul__ = lambda a, b: _product(a, b) if isinstance(b, ndarray) else _defer(b)

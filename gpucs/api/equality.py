@@ -1,0 +1,181 @@
+"""`augmented`, `complete_matrix` and `robust_pca`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.api.call import Call, Limited, Options, home_of, precise_tol, warn
+from gpucs.api.gauges import build_gauge
+from gpucs.backend import Array, cast, device_of, is_sparse, namespace, with_precision
+from gpucs.driver import Run
+from gpucs.methods import DualGradient
+from gpucs.operators import Operator
+from gpucs.operators.spectral_norm import squared_norm
+from gpucs.operators.views import Counted
+from gpucs.primitives.vectors import norm
+from gpucs.problems.augmented import Augmented, Completion, Equality
+from gpucs.problems.gauges import LowRankPlusSparse
+from gpucs.problems.least_squares import LeastSquares, require_reachable
+from gpucs.result import AugmentedResult, CompletionResult, Result, RobustPCAResult
+
+METHODS = {method.name: method for method in (DualGradient(), DualGradient(accelerated=False))}
+
+
+def augmented(
+    A: Any,
+    b: Any,
+    *,
+    tau: float | None = None,
+    gauge: str | Callable[[Array, float], Array] = "l1",
+    shape: Any = None,
+    groups: Any = None,
+    **options: Unpack[Limited],
+) -> Result:
+    """Minimise gauge(x) + ‖x‖²/2τ subject to Ax = b, until ‖Ax − b‖/‖b‖ ≤ `tol`.
+
+    `gauge` is "l1"; "group", with a label for each entry of x in `groups`; "nuclear"; "tv"; or a
+    function (v, t) that returns the proximal map of t·gauge at v. By default τ is ten times the
+    size of x as back-projection estimates it, which makes x minimise the gauge alone.
+    """
+    call = _call("augmented", options, tau, b, home_of(A))
+    with call.active():
+        A, b, dtype = call.measurements(A, b, shape)
+        data, limits = LeastSquares(A, b, dtype, False), call.limits(precise_tol(dtype))
+        chosen = build_gauge(gauge, groups, data, limits)
+        require_reachable(A, data.b, 0.0, limits.tol * norm(b), "Ax = b")
+        tau = (
+            tau or 10 * chosen.size(cast(A.adjoint(data.b), dtype)) / data.typical_curvature or 1.0
+        )
+        problem = Augmented(A, with_precision(b, dtype), tau, squared_norm(A, data.probe()), chosen)
+        call.package = lambda x, put, **fields: AugmentedResult(put(x), tau=problem.tau, **fields)
+        return _solve(call, problem, DualGradient())
+
+
+def complete_matrix(
+    M: Any, mask: Any = None, *, tau: float | None = None, **options: Unpack[Limited]
+) -> Result:
+    """Fill in a matrix of low rank: minimise ‖X‖* + ‖X‖²/2τ subject to its known entries.
+
+    An entry is missing if it is NaN, masked, false in `mask`, or not stored in a sparse M. The
+    answer is in `.factors` as (U, s, Vh), and `.x` forms their product when it is read.
+    """
+    call = _call("complete_matrix", options, tau, M)
+    with call.active():
+        rows, columns, values, shape = _known_entries(call, M, mask)
+        values = with_precision(values, call.answer_type(values.dtype))
+        for side, indices, count in (("row", rows, shape[0]), ("column", columns, shape[1])):
+            empty = namespace(indices).ones(count, dtype=np.bool_)
+            empty[indices] = False
+            if missing := int(empty.sum()):
+                first = int(namespace(empty).argmax(empty))
+                message = (
+                    f"M has {missing} {side}(s) with no known entry, the first being {side} {first}"
+                )
+                warn(
+                    f"{message}. Nothing can be recovered there, so they come back as zeros.",
+                    UserWarning,
+                )
+        tau = tau or 4 * norm(values) * math.prod(shape) / values.size or 1.0
+        problem = Completion(rows, columns, values, shape, tau, call.tally)
+        call.package = lambda x, put, **fields: CompletionResult(
+            None, tau=problem.tau, factors=(put(x.U), put(x.s), put(x.Vh)), **fields
+        )
+        return _solve(call, problem, DualGradient())
+
+
+def robust_pca(
+    D: Any, lam: float | None = None, *, tau: float | None = None, **options: Unpack[Limited]
+) -> Result:
+    """Split D into `.low_rank` + `.sparse`: minimise ‖L‖* + λ‖S‖₁ + (‖L‖² + ‖S‖²)/2τ.
+
+    λ is 1/√(the longer side) by default. An entry that is NaN or masked is missing: `low_rank`
+    fills it in, and `sparse` is zero there.
+    """
+    call = _call("robust_pca", options, tau, D)
+    lam = None if lam is None else checks.number("lam", lam)
+    with call.active():
+        D, known = _with_gaps(call, "D", D, None)
+        D = with_precision(namespace(D).where(known, D, 0), call.answer_type(D.dtype))
+        call.lam = lam = lam or max(D.shape) ** -0.5
+        tau = tau or 8 * math.sqrt(15) * norm(D) / (3 * lam) or 1.0
+        problem = Augmented(
+            Counted(_SumOfTwo(known), call.tally), D, tau, 2.0, LowRankPlusSparse(lam)
+        )
+
+        def package(x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
+            L, S = put(x)
+            return RobustPCAResult(L, tau=problem.tau, low_rank=L, sparse=S, **fields)
+
+        call.package = package
+        return _solve(call, problem, DualGradient(continuation=True))
+
+
+class _SumOfTwo(Operator):
+    """x[0] + x[1] where entries are known, and zero elsewhere."""
+
+    def __init__(self, known: Array) -> None:
+        self.ishape, self.oshape = (2, *known.shape), known.shape
+        self.known = None if bool(namespace(known).all(known)) else known
+
+    def forward(self, x: Array) -> Array:
+        return x[0] + x[1] if self.known is None else (x[0] + x[1]) * self.known
+
+    def adjoint(self, y: Array) -> Array:
+        return namespace(y).stack([y if self.known is None else y * self.known] * 2)
+
+
+def _call(name: str, options: Limited, tau: float | None, *inputs: Any) -> Call:
+    if dict(options).get("x0") is not None:
+        raise ValueError(f"{name} cannot honour x0: its x follows from a multiplier. Leave it out.")
+    call = Call(name, Options(**options), *inputs)
+    call.criterion = "relative residual"
+    if tau is not None:
+        checks.number("tau", tau)
+    return call
+
+
+def _solve(call: Call, problem: Equality, auto: DualGradient) -> Result:
+    method = call.method(METHODS, problem, lambda: auto)
+    return call.result(Run(problem, method, call.limits(precise_tol(problem.b.dtype))).finish())
+
+
+def _with_gaps(call: Call, name: str, matrix: Any, mask: Any) -> tuple[Array, Array]:
+    """A dense matrix on the device, and where its entries are known."""
+    masked = isinstance(matrix, np.ma.MaskedArray)
+    values = call.array(name, matrix.data if masked else matrix, finite=False)
+    if values.ndim != 2:
+        raise ValueError(f"{name} has shape {values.shape}; pass a matrix.")
+    xp = namespace(values)
+    known = ~xp.isnan(values)
+    if masked:
+        known &= call.device.put(~np.ma.getmaskarray(matrix))
+    if mask is not None:
+        mask = call.device.put(checks.mask("mask", mask))
+        known &= checks.fit("mask", mask, values.shape, name)
+    if not bool(xp.any(known)):
+        raise ValueError(f"{name} has no known entry: all are NaN or masked.")
+    checks.require_finite(name, xp.where(known, values, 0))
+    return values, known
+
+
+def _known_entries(call: Call, M: Any, mask: Any) -> tuple[Array, Array, Array, tuple[int, int]]:
+    """Rows, columns and values, sorted by row, and the shape."""
+    if is_sparse(M) and mask is None and M.ndim == 2 and M.nnz:
+        with device_of(M).active():
+            M = M.tocsr().copy()
+            M.sum_duplicates()
+        values, xp = call.array("M", M.data, finite=False), call.device.xp
+        rows = xp.searchsorted(call.device.put(M.indptr), xp.arange(M.nnz) + 1) - 1
+        known = ~xp.isnan(values)
+        rows, columns, values = rows[known], call.device.put(M.indices)[known], values[known]
+        values = checks.array("M", values)
+    else:
+        M, known = _with_gaps(call, "M", M, mask)
+        rows, columns = namespace(M).nonzero(known)
+        values = M[rows, columns]
+    if max(values.size, *M.shape) >= 2**31:
+        raise ValueError("M has 2³¹ or more rows, columns or known entries; complete it in parts.")
+    return cast(rows, np.int32), cast(columns, np.int32), values, M.shape

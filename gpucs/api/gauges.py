@@ -1,0 +1,75 @@
+"""The gauges that `augmented` offers, by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Array, cast, device_of, linalg, real_type, to_host
+from gpucs.driver import Limits, Run
+from gpucs.methods import ADMM
+from gpucs.operators import Gradient, Identity
+from gpucs.problems import gauges
+from gpucs.problems.analysis import Analysis
+from gpucs.problems.base import Point
+from gpucs.problems.least_squares import LeastSquares
+from gpucs.problems.priors import Prior
+
+
+class TotalVariation(gauges.L1):
+    """Its proximal map is a denoising solve, which goes on from where the last one ended."""
+
+    def __init__(self, shape: tuple[int, ...], limits: Limits) -> None:
+        self.prior = Prior(Gradient(checks.shape("shape", shape, 3)), isotropic=True)
+        self.limits = limits
+        self.last: Point | None = None
+
+    def prox(self, v: Array, t: float, accuracy: float) -> Array:
+        problem = Analysis(Identity(v.shape), v, v.dtype, False, self.prior).at(t)
+        run = Run(problem, ADMM(), self.limits.inner(max(accuracy / 100, 1e-9), 100))
+        if run.finish(self.last).status == "interrupted":
+            raise KeyboardInterrupt
+        self.last = run.resume_point()
+        return run.best.x
+
+
+class Custom(gauges.Gauge):
+    def __init__(self, prox: Callable[[Array, float], Array]) -> None:
+        self._prox = prox
+
+    def prox(self, v: Array, t: float, accuracy: float) -> Array:
+        x = checks.array("The output of gauge", self._prox(v.copy(), t), finite=False)
+        if x.shape != v.shape or device_of(x) != device_of(v) or x.dtype.kind != v.dtype.kind:
+            raise ValueError(
+                f"gauge returned a {x.dtype} array of shape {x.shape} on {device_of(x)}; it must "
+                f"be like its argument: {v.dtype}, of shape {v.shape}, on {device_of(v)}."
+            )
+        return x.astype(v.dtype)
+
+
+def build_gauge(gauge: Any, groups: Any, data: LeastSquares, limits: Limits) -> gauges.Gauge:
+    shape = data.A.ishape
+    if not callable(gauge):
+        checks.choice("gauge", gauge, ("l1", "group", "nuclear", "tv"))
+    if (gauge == "group") != (groups is not None):
+        raise ValueError(
+            "Pass groups, a label for each entry of x, with gauge='group' and only then."
+        )
+    if callable(gauge):
+        return Custom(gauge)
+    if gauge == "nuclear" and len(shape) != 2:
+        raise ValueError(f"gauge='nuclear' needs a matrix, but x has shape {shape}; pass shape=.")
+    if gauge == "group":
+        labels = checks.fit("groups", to_host(checks.raw_array("groups", groups)), shape, "x")
+        _, labels, sizes = np.unique(labels.reshape(-1), return_inverse=True, return_counts=True)
+        put = device_of(data.b).put
+        members, starts = np.argsort(labels, kind="stable"), np.cumsum([0, *sizes])
+        members, starts = put(cast(members, np.int32)), put(cast(starts, np.int32))
+        ones = data.xp.ones(labels.size, dtype=real_type(data.dtype))
+        return gauges.Groups(
+            linalg.csr(ones, members, starts, (len(sizes), ones.size)), put(labels)
+        )
+    if gauge == "tv":
+        return TotalVariation(shape, limits)
+    return gauges.Nuclear() if gauge == "nuclear" else gauges.L1()

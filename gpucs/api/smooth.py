@@ -1,0 +1,61 @@
+"""`minimize`."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from gpucs.api.call import Call, Limited, Options, precise_tol
+from gpucs.backend import Array, is_complex
+from gpucs.driver import Run
+from gpucs.methods import CGSO, Nesterov, NonlinearCG
+from gpucs.problems.base import Point
+from gpucs.problems.smooth import Smooth
+from gpucs.result import Result
+
+METHODS = {
+    method.name: method
+    for method in (
+        CGSO(),
+        *(NonlinearCG(rule) for rule in ("hz", "pr+", "fr")),
+        *(Nesterov(hybrid) for hybrid in (None, "x", "y")),
+    )
+}
+
+
+def minimize(
+    fun: Callable[[Array], float],
+    x0: Any,
+    *,
+    jac: Callable[[Array], Array],
+    hessp: Callable[[Array, Array], Array] | None = None,
+    difference: Callable[[Array, Array], float] | None = None,
+    **options: Unpack[Limited],
+) -> Result:
+    """Minimise a smooth convex function of a real array, until ‖∇f‖₂ ≤ `tol` (1e-6; 1e-4 if single).
+
+    The callables get arrays on the chosen device, and must not change them. `fun` may be +∞ or NaN
+    outside its domain. `hessp(x, p)` is ∇²f(x)p; without it, gradients are differenced.
+    `difference(x, s)` is f(x + s) − f(x) free of cancellation; without it, the trapezoid rule on
+    the two gradients takes over where the values cancel.
+    """
+    call = Call("minimize", Options(**options), x0)
+    call.criterion = "gradient norm"
+    for name, function in {
+        "fun": fun,
+        "jac": jac,
+        "hessp": hessp,
+        "difference": difference,
+    }.items():
+        if not callable(function) and (function is not None or name in ("fun", "jac")):
+            raise TypeError(f"{name} is {function!r:.60}; pass a function.")
+    with call.active():
+        x = call.array("x0", x0)
+        dtype = call.answer_type(x.dtype)
+        if is_complex(x):
+            raise TypeError("x0 is complex; pass its real and imaginary parts as one real array.")
+        problem = Smooth(fun, jac, hessp, difference, call.tally)
+        method = call.method(METHODS, problem, CGSO)
+        first = problem.at(x.astype(dtype))
+        if not first.inside:
+            raise ValueError("x0 is outside the domain: fun(x0) is not finite. Start inside it.")
+        run = Run(problem, method, call.limits(precise_tol(dtype)))
+        return call.result(run.finish(Point(first.x, products=first)))

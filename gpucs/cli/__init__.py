@@ -1,0 +1,30 @@
+"""The command line."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from gpucs.cli.arguments import parser
+from gpucs.cli.outcome import BAD_INPUT, INTERRUPTED, NO_DEVICE, say
+from gpucs.errors import DeviceError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # a console may have no λ
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
+    arguments = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            return int(importlib.import_module(f"gpucs.cli.{arguments.command}").run(arguments))
+        except KeyboardInterrupt:
+            say("interrupted")
+            return INTERRUPTED
+        except (DeviceError, MemoryError) as error:
+            say(f"error: {str(error) or 'out of memory'}")
+            return NO_DEVICE
+        except (ValueError, TypeError, OSError, ImportError) as error:
+            say(f"error: {error}")
+            return BAD_INPUT

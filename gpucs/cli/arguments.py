@@ -1,0 +1,130 @@
+"""The commands and their flags. Nothing heavy is imported, so that --help is instant."""
+
+import argparse
+import re
+from typing import NoReturn
+
+import gpucs
+from gpucs.cli.outcome import BAD_INPUT, say
+
+EXIT_CODES = (
+    "exit codes: 0 converged; 2 bad input; 3 not converged, the best image is saved; "
+    "4 no such device, or out of memory; 130 Ctrl-C, the best image is saved"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        say(f"error: {message}. See {self.prog} --help.")
+        self.exit(BAD_INPUT)
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"[1-9]\d*([xX×,][1-9]\d*)*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a shape like 64x64")
+    return tuple(map(int, re.findall(r"\d+", text)))
+
+
+def _lam(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'auto'") from None
+
+
+def _coil_axis(text: str) -> int | str:
+    if not re.fullmatch(r"none|-?\d+", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither an axis nor 'none'")
+    return text if text == "none" else int(text)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="gpucs", description=gpucs.__doc__, allow_abbrev=False)
+    top.add_argument("--version", action="version", version=gpucs.__version__)
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False
+        )
+        if name != "devices":
+            sub.add_argument(
+                "--device", metavar="D", help="cpu, cuda, cuda:N or auto (the default)"
+            )
+        return sub
+
+    demo = command("demo", "reconstruct a phantom from 25 percent of its DCT")
+    demo.add_argument("--size", type=int, default=512, metavar="N", help="pixels a side (512)")
+    demo.add_argument("-o", "--output", default="demo.png", metavar="PICTURE", help="(demo.png)")
+    _reconstruct(
+        command("reconstruct", "reconstruct an image from measurements in a file", EXIT_CODES)
+    )
+    command("devices", "list the devices, and say how to mend a missing GPU")
+    command("selftest", "check each kernel and a small solve of each kind against the CPU")
+    return top
+
+
+def _reconstruct(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument
+    add("data", metavar="DATA", help="the measurements; any file may be given as FILE:VARIABLE")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help=".npy, .mat, .cfl, .tif or .png; .zarr for a stack",
+    )
+    add(
+        "--plot",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="draw the picture and the gap's history (to OUT.plot.png)",
+    )
+    add("--json", action="store_true", help="print the result, without its arrays")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark of text files: . or ,",
+    )
+
+    group = sub.add_argument_group("how it was measured")
+    add, one = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    one("--matrix", metavar="FILE", help="a row for each measurement, a column for each pixel")
+    one(
+        "--operator",
+        choices=("dct", "fourier", "walsh", "identity"),
+        help="fourier is centred k-space",
+    )
+    add("--shape", type=_shape, metavar="HxW", help="of the image, with --matrix")
+    add("--rows", type=int, metavar="N", help="use only the first N measurements, with --matrix")
+    add(
+        "--order",
+        choices=("C", "F"),
+        help="of the matrix's pixels: by rows (C, the default) or by columns, as in MATLAB",
+    )
+    add("--mask", metavar="FILE", help="true where measured; by default, where DATA is not zero")
+    add("--coil-axis", type=_coil_axis, metavar="K", help="the coils' axis of k-space, or none")
+    add("--maps", metavar="FILE", help="coil maps, laid out as DATA; by default estimated")
+
+    group = sub.add_argument_group("what to minimise")
+    add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add("--prior", choices=("tv", "l1", "wavelet"), default="tv", help="(tv)")
+    one(
+        "--lam",
+        type=_lam,
+        metavar="L",
+        help="the prior's weight; chosen if neither this nor --sigma is given",
+    )
+    one("--sigma", type=float, metavar="S", help="the norm of the noise")
+    add("--nonneg", action="store_true", help="a real image with no negative value")
+    add("--method", default="auto", metavar="NAME", help="(auto)")
+    add("--tol", type=float, metavar="T", help="the gap to reach")
+    add("--max-iter", type=int, metavar="N")
+    add("--max-time", type=float, metavar="SECONDS")
+
+    add = sub.add_argument_group("stacks").add_argument
+    add("--stack-axis", type=int, metavar="K", help="solve each slice along this axis, on Dask")
+    add("--scheduler", metavar="ADDRESS", help="of your own cluster; by default a local one starts")
+    add("--workers", type=int, metavar="N", help="of the local cluster")

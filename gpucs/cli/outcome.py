@@ -1,0 +1,16 @@
+"""How a command tells what happened."""
+
+import sys
+from collections.abc import Iterable
+
+OK, FAILED, BAD_INPUT, NOT_CONVERGED, NO_DEVICE, INTERRUPTED = 0, 1, 2, 3, 4, 130
+
+
+def say(message: str) -> None:
+    """One line on standard error, which leaves standard output to the result."""
+    print("gpucs:", " ".join(message.split()), file=sys.stderr)
+
+
+def exit_code(statuses: Iterable[str]) -> int:
+    seen = set(statuses)
+    return INTERRUPTED if "interrupted" in seen else OK if seen == {"converged"} else NOT_CONVERGED

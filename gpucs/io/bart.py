@@ -1,0 +1,53 @@
+"""BART's pair of files: dimensions in .hdr, and little-endian complex64 in Fortran order in .cfl."""
+
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from gpucs.backend import Array
+from gpucs.io import stored
+
+DTYPE = np.dtype("<c8")
+COIL_AXIS = 3
+
+
+def pair(path: Path) -> tuple[Path, Path]:
+    """The data and the header, each in whichever case it exists."""
+
+    def spelt(suffix: str) -> Path:
+        cases = (suffix.upper(), suffix) if path.suffix.isupper() else (suffix, suffix.upper())
+        options = [path.with_suffix(case) for case in (*cases, suffix.title())]
+        return next((option for option in options if option.exists()), options[0])
+
+    return path if path.suffix.lower() == ".cfl" else spelt(".cfl"), spelt(".hdr")
+
+
+def read_cfl(path: Path) -> stored.Stored:
+    data, header = pair(path)
+    for part in (data, header):
+        if not part.is_file():
+            raise ValueError(f"a BART array is two files, and {part.name} is missing")
+    lines = [line.strip() for line in header.read_text("utf-8-sig", "replace").splitlines()]
+    lines = [line for line in lines if line]
+    after = (b for a, b in zip(lines, lines[1:], strict=False) if a.lstrip("# ") == "Dimensions")
+    sizes = next(after, "").split()
+    if not sizes or not all(size.isdigit() for size in sizes):
+        raise ValueError(f"{header.name} has no '# Dimensions' line followed by whole numbers")
+    shape = [int(size) for size in sizes]
+    while len(shape) > 1 and shape[-1] == 1:
+        shape.pop()
+    array = stored.mapped(data, 0, tuple(shape), DTYPE, "F")
+    if data.stat().st_size != np.prod(shape) * DTYPE.itemsize:
+        raise ValueError(
+            f"it holds more than the shape {array.shape} in {header.name}; do they belong together?"
+        )
+    return array
+
+
+def write_cfl(file: IO[bytes], array: Array) -> None:
+    file.write(np.asarray(array, DTYPE).tobytes(order="F"))
+
+
+def write_hdr(file: IO[bytes], array: Array) -> None:
+    file.write(f"# Dimensions\n{' '.join(map(str, array.shape or (1,)))}\n".encode())

@@ -1,0 +1,94 @@
+"""Choosing a reader, and turning whatever goes wrong in it into one clear error."""
+
+import dataclasses
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from gpucs import checks
+from gpucs.backend import is_sparse
+from gpucs.io import bart, matlab, numpy_files, pictures, stored, text
+
+WITH_VARIABLES = {
+    ".npz": numpy_files.read_npz,
+    ".mat": matlab.read_mat,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), matlab.read_hdf5),
+}
+WITH_ONE_ARRAY = {
+    ".npy": numpy_files.read_npy,
+    ".png": pictures.read_png,
+    **dict.fromkeys((".tif", ".tiff"), pictures.read_tiff),
+    **dict.fromkeys((".cfl", ".hdr"), bart.read_cfl),
+}
+TEXT = (".csv", ".tsv", ".txt", ".dat")
+
+
+def load(source: str | os.PathLike[str], *, decimal: str | None = None) -> Any:
+    """The array, or sparse matrix, in a file. `source` may be "FILE:VARIABLE".
+
+    `decimal` is the decimal mark of a text file, "." or ",". It is needed only where the file
+    could be read both ways.
+    """
+    return describe(source, decimal)[...]
+
+
+def locate(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file and the variable that `source` names."""
+    whole = Path(source).expanduser()
+    name, _, variable = os.fspath(source).rpartition(":")
+    if not whole.exists() and Path(name).suffix and variable:
+        return Path(name).expanduser(), variable
+    if not whole.exists() and Path(f"{whole}.cfl").exists():  # BART names arrays without a suffix
+        return Path(f"{whole}.cfl"), None
+    return whole, None
+
+
+def describe(source: str | os.PathLike[str], decimal: str | None = None) -> stored.Stored:
+    """The array in a file, to be read in parts."""
+    path, variable = locate(source)
+    suffix = path.suffix.lower()
+    if decimal is not None:
+        checks.choice("decimal", decimal, (".", ","))
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file; check its name and folder.")
+    with _blaming(path):
+        if suffix not in (known := [*WITH_VARIABLES, *WITH_ONE_ARRAY, *TEXT]):
+            raise ValueError(f"its extension is none of {', '.join(known)}")
+        if not path.stat().st_size:
+            raise ValueError("it is empty")
+        if suffix in WITH_VARIABLES:
+            array = WITH_VARIABLES[suffix](path, variable)
+        elif variable is not None:
+            raise ValueError(f"a {suffix} file has no variables; leave out ':{variable}'")
+        else:
+            array = (
+                text.read_text(path, decimal) if suffix in TEXT else WITH_ONE_ARRAY[suffix](path)
+            )
+        if array.dtype.kind not in "biufc":
+            raise ValueError(f"it holds {array.dtype} and not numbers")
+
+    def read(key: Any) -> Any:
+        with _blaming(path):
+            if key is ... and not array.loaded:
+                stored.require_memory(array.shape, array.dtype)
+            values = array[key]
+            if is_sparse(values) and hasattr(values, "check_format"):
+                values.check_format(full_check=True)
+            return values
+
+    return dataclasses.replace(array, read=read)
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, PermissionError):
+        raise
+    except Exception as error:  # each format's library has errors of its own for a damaged file
+        cause = str(error).rstrip(".")
+        if type(error) is not ValueError:
+            cause = f"it is truncated, damaged or not a {path.suffix} file ({cause})"
+        raise ValueError(f"Cannot read {path}: {cause}.") from error

@@ -1,0 +1,76 @@
+"""What the readers share: an array that is described but not yet read."""
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpucs.backend import Shape
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array in a file. Indexing reads only that part where the format allows it."""
+
+    shape: Shape
+    dtype: np.dtype
+    read: Callable[[Any], Any]  # takes an index; `...` for everything
+    colour: bool = False  # whether the last axis is red, green and blue
+    unit_range: bool = False  # whether 0 is black and 1 white
+    loaded: bool = False  # whether it is in memory already
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.read(key)
+
+
+def in_memory(array: Any, colour: bool = False, unit_range: bool = False) -> Stored:
+    def read(key: Any) -> Any:
+        return array if key is ... else array[key]
+
+    return Stored(array.shape, array.dtype, read, colour, unit_range, loaded=True)
+
+
+def mapped(path: Path, offset: int, shape: Shape, dtype: np.dtype, order: Any) -> Stored:
+    """Raw numbers in a file. Each read maps it anew, so that pages read before are let go."""
+    require_bytes(shape, dtype, path.stat().st_size - offset)
+
+    def read(key: Any) -> Any:
+        if not math.prod(shape):
+            return np.empty(shape, dtype)[key]
+        return np.array(np.memmap(path, dtype, "r", offset, shape, order)[key])
+
+    return Stored(shape, dtype, read)
+
+
+def require_bytes(shape: Shape, dtype: np.dtype, available: int) -> None:
+    if (needed := math.prod(shape) * dtype.itemsize) > available:
+        raise ValueError(
+            f"its header claims shape {shape}, or {needed:,} bytes, but it holds {available:,}. "
+            "It is truncated; copy or export it again"
+        )
+
+
+def require_memory(shape: Shape, dtype: np.dtype) -> None:
+    if not hasattr(os, "sysconf"):  # Windows refuses the allocation at once instead
+        return
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if (needed := math.prod(shape) * dtype.itemsize) > memory:
+        raise ValueError(
+            f"its header claims shape {shape}, or {needed / 2**30:,.1f} GiB, but this computer has "
+            f"{memory / 2**30:.1f} GiB of memory. If that is right, solve it as a stack"
+        )
+
+
+def pick(path: Path, names: Iterable[str], variable: str | None) -> str:
+    """The variable asked for, or the only one."""
+    names = list(names)
+    if variable in names or (variable is None and len(names) == 1):
+        return variable or names[0]
+    if not names:
+        raise ValueError("it holds no numeric array")
+    cause = "it holds several variables" if variable is None else f"it has no array {variable!r}"
+    raise ValueError(f"{cause}; choose from {', '.join(names)}, as in {path.name}:{names[0]}")

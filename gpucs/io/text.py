@@ -1,0 +1,151 @@
+"""Numbers as CSV or plain text, in the many ways that people and spreadsheets save them."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from gpucs.io import stored
+
+Row = tuple[int, list[str]]  # a line's number and its cells
+
+_REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
+_NUMBER = re.compile(rf"[-+]?{_REAL}|\(?(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}[ij]\)?", re.ASCII)
+_LOOKS_NUMERIC = re.compile(r"[(\s]*[-+]?([.,]?\d|(nan|inf|infinity)$)", re.IGNORECASE)
+_TIDY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, decimal: str | None) -> stored.Stored:
+    """A table of numbers; one row or one column is a vector. Lines of words above it are skipped."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(_decoded(path.read_bytes()).translate(_TIDY).splitlines(), 1)
+        if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%", "//"))
+    ]
+    first = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
+    if first is None:
+        where = f" (line {lines[-1][0]} is {lines[-1][1][:40]!r})" if lines else ""
+        raise ValueError(f"it holds no line of only numbers{where}; remove any column of labels")
+    above, body = lines[:first], lines[first:]
+    delimiter = _delimiter([line for _, line in body], above[-1][1] if above else "", decimal)
+    rows = [(number, _cells(line, delimiter)) for number, line in body]
+    indent = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
+    rows = [(number, cells[indent:]) for number, cells in rows]
+    for number, line in above:  # a damaged first row must not pass for a header
+        cells = _cells(line, delimiter)[indent:]
+        if len(cells) == len(rows[0][1]) and 2 * sum(map(_starts_as_number, cells)) >= len(cells):
+            raise ValueError(f"line {number}, {line[:40]!r}, is neither a header nor all numbers")
+    mark = decimal or _decimal_mark(rows)
+    table = np.array([_parsed(row, len(rows[0][1]), mark) for row in rows])
+    headings = _cells(above[-1][1], delimiter)[indent:] if above else []
+    if len(headings) == table.shape[1] > 1 and not headings[0]:
+        raise ValueError(
+            "its first column has no heading, so may be row numbers; remove it or name it"
+        )
+    return stored.in_memory(table.reshape(-1) if 1 in table.shape else table)
+
+
+def _decoded(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:200]:
+        return raw.decode("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")  # digits are the same in every code page
+
+
+def _starts_as_number(cell: str) -> bool:
+    return _LOOKS_NUMERIC.match(cell) is not None
+
+
+def _is_data(line: str) -> bool:
+    pieces = re.split(r"[\s,;|\"'.]+", _plain(line))
+    return all(_NUMBER.fullmatch(piece) for piece in pieces if piece.strip("+-()"))
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", text.lower())  # Fortran writes 1.5D+03
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = line.strip() if delimiter == " " else line
+    cells = [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    ]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _delimiter(lines: list[str], header: str, decimal: str | None) -> str:
+    bare = [re.sub(r'"[^"]*"', "q", line).strip() for line in lines]
+    for delimiter in ";\t|":
+        if any(delimiter in line for line in bare):
+            return delimiter
+    if not any("," in line for line in bare) or (
+        decimal == "," and not any("q" in b for b in bare)
+    ):
+        return " "
+    tight = all(
+        re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", word) for b in bare for word in b.split()
+    )
+    if decimal or not tight:
+        return ","
+    # Each word is like 12,5: two whole numbers, or one with a decimal comma.
+    if any(" " in b or "," not in b or re.search(r",0\d|^-0,", b) for b in bare):
+        return " "
+    if len(_cells(header, ",")) == 2:
+        return ","
+    raise ValueError(
+        f"{lines[0].strip()!r} may be two numbers, or one with a decimal comma; say which with "
+        "decimal='.' or ',' (--decimal)"
+    )
+
+
+def _decimal_mark(rows: list[Row]) -> str:
+    """A mark with other than three digits after it cannot be grouping thousands."""
+    cells = [(number, cell) for number, row in rows for cell in row if "," in cell]
+    if not cells:
+        return "."
+    for _, cell in cells:
+        if "." in cell:
+            return "." if cell.rindex(".") > cell.rindex(",") else ","
+        if not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", cell):
+            return ","
+    raise ValueError(
+        f"in line {cells[0][0]}, the comma of {cells[0][1]!r} may mark decimals or thousands; say "
+        "which with decimal=',' or '.' (--decimal)"
+    )
+
+
+def _parsed(row: Row, width: int, mark: str) -> list[complex]:
+    number, cells = row
+    if len(cells) != width:
+        raise ValueError(
+            f"line {number} has {len(cells)} value(s) but the first has {width}; even them out"
+        )
+    other = "," if mark == "." else "."
+    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{mark}]\d*)?")
+    values: list[complex] = []
+    for cell in cells:
+        text = re.sub(f"[{other} ']", "", cell) if grouped.fullmatch(cell) else cell
+        text = re.sub(r" ?([-+]) ?", r"\1", _plain(text))
+        if other in text or not _NUMBER.fullmatch(text := text.replace(mark, ".")):
+            raise ValueError(
+                f"line {number} holds {cell!r} where a number should be; mend or remove it"
+            )
+        imaginary = text.rstrip(")")[-1] in "ij"
+        values.append(complex(re.sub(r"i(\)?)$", r"j\1", text)) if imaginary else float(text))
+    return values

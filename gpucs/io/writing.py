@@ -1,0 +1,98 @@
+"""Checking where output will go, and putting it there whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Shape, to_host
+from gpucs.errors import require
+from gpucs.io import bart, matlab, numpy_files, pictures
+
+SUFFIXES = (".npy", ".mat", ".cfl", ".tif", ".tiff", ".png")
+
+
+def save(
+    path: str | os.PathLike[str],
+    array: Any,
+    *,
+    colour: bool = False,
+    span: tuple[float, float] | None = None,
+) -> None:
+    """Write .npy, .mat (as variable x), .cfl (as complex64), TIFF or PNG.
+
+    `colour` says that the last axis is red, green and blue. A PNG holds the modulus of complex
+    values in eight bits, from black to white over `span`: by default zero, or less, to the largest.
+    """
+    path, array = Path(path).expanduser(), to_host(checks.raw_array("array", array))
+    checks.working_type("array", array.dtype)
+    check_output(path, array.shape, colour)
+    suffix = path.suffix.lower()
+    if suffix == ".png":
+        checks.require_finite("array", array)
+    writers: dict[str, Callable[..., None]] = {
+        ".npy": numpy_files.write_npy,
+        ".mat": matlab.write_mat,
+        ".cfl": bart.write_cfl,
+        ".png": partial(pictures.write_png, span=span),
+        **dict.fromkeys((".tif", ".tiff"), partial(pictures.write_tiff, colour=colour)),
+    }
+    jobs = zip(files_of(path), (writers[suffix], bart.write_hdr), strict=False)
+    write_atomically({file: partial(write, array=array) for file, write in jobs})
+
+
+def files_of(path: Path) -> tuple[Path, ...]:
+    return bart.pair(path) if path.suffix.lower() in (".cfl", ".hdr") else (path,)
+
+
+def check_place(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a path that cannot be written, or whose writing would replace one of `inputs`."""
+    if not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+    if not os.access(path.parent, os.W_OK | os.X_OK):
+        raise ValueError(f"Cannot write {path}: its folder is not writable. Choose another.")
+    protected = [file for source in inputs for file in files_of(source) if file.exists()]
+    for file in files_of(path):
+        if file.is_dir():
+            raise ValueError(f"Cannot write {file}: it is a folder. Name a file.")
+        if file.exists() and any(map(file.samefile, protected)):
+            raise ValueError(f"Cannot write {file}: it is one of the inputs. Choose another name.")
+
+
+def check_output(
+    path: Path, shape: Shape, colour: bool = False, inputs: Iterable[Path] = ()
+) -> None:
+    """Raise now whatever `save` would raise for an array of `shape`."""
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise ValueError(
+            f"Cannot write {path}: its extension must be one of {', '.join(SUFFIXES)}."
+        )
+    check_place(path, inputs)
+    if colour and shape[-1:] != (3,):
+        raise ValueError(f"colour needs three values on the last axis, but the shape is {shape}.")
+    if suffix == ".png" and np.greater(shape, 1).sum() != 2 + colour:
+        raise ValueError(f"Cannot write {path}: shape {shape} is not a picture. Use .npy or .tif.")
+    if suffix in (".tif", ".tiff"):
+        require("tifffile", "files", "TIFF")
+
+
+def write_atomically(jobs: Mapping[Path, Callable[[IO[bytes]], None]]) -> None:
+    """Write each file beside its place, and move them in once all are complete."""
+    drafts = {path: path.with_name(f".gpucs-{secrets.token_hex(6)}") for path in jobs}
+    try:
+        for path, write in jobs.items():
+            with drafts[path].open("xb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            draft.replace(path)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,93 @@
+"""The dual gradient method: linearized Bregman and singular value thresholding in one.
+
+Iteration (3.16) of Zhang, Cheng and Yin, "A dual algorithm for a class of augmented convex signal
+recovery models":
+
+    x = prox of τJ at Aᴴy;   y ← y + h(b − Ax)
+
+It converges for h < 2/‖A‖², and with Nesterov's momentum and restart for half of that.
+
+A large τ makes it slow. Continuation first solves easier problems, with ‖x − centre‖²/2t added for
+a small t and the centre moved to each answer. Those answers tend to the same x and y/t to the same
+y/τ, from which the iteration above finishes.
+"""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+from gpucs import checks
+from gpucs.backend import Array
+from gpucs.methods.base import Method, Progress, Step
+from gpucs.methods.fista import momentum
+from gpucs.primitives.vectors import combine, norm, scaled
+from gpucs.problems.augmented import Augmented, Equality, Primal
+from gpucs.problems.base import Point
+
+CHECK_EVERY = 5
+# Continuation, tuned on robust PCA. t starts at this share of ‖b‖/‖A‖, and is halved from stage to
+# stage, which lets small entries in early. Once x is feasible t triples back, which settles y.
+FIRST_T, STAGE_STEPS, STAGES = 0.2, 6, 100
+
+
+@dataclass(frozen=True)
+class DualGradient(Method):
+    """`step` is h in units of 1/‖A‖²: by default 1 if `accelerated`, and 1.9 if not."""
+
+    accelerated: bool = True
+    step: float | None = None
+    continuation: bool = False
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            checks.number("step", self.step)
+        vars(self)["name"] = "accelerated" if self.accelerated else "plain"
+
+    def refuse(self, problem: Equality) -> str | None:
+        if self.continuation and not isinstance(problem, Augmented):
+            return "continuation, whose centre would make the iterate dense"
+        return None
+
+    def iterate(self, problem: Equality, start: Point | None, progress: Progress) -> Iterator[Step]:
+        y = problem.first_multiplier(problem.tau)
+        if self.continuation and problem.size:
+            y = yield from self._approach(problem, progress)
+        for count, (_, primal) in enumerate(self._ascend(problem, y, problem.tau, None, progress)):
+            yield _step(primal, problem.tau, count % CHECK_EVERY == 0)
+
+    def _ascend(
+        self, problem: Equality, y: Array, t: float, centre: Array, progress: Progress
+    ) -> Iterator[tuple[Array, Primal]]:
+        h = (self.step or (1.0 if self.accelerated else 1.9)) / problem.squared_norm
+        last, inertia = y, 1.0
+        while True:
+            primal = problem.primal(y, t, 0.1 * min(progress.gap, 0.1), centre)
+            yield y, primal
+            y = new = combine(1.0, y, h, primal.residual)
+            if self.accelerated:
+                moved = combine(1.0, new, -1.0, last)
+                inertia, beta = momentum(inertia, primal.residual, moved)
+                y, last = combine(1.0, new, beta, moved, out=moved), new
+
+    def _approach(self, problem: Equality, progress: Progress) -> Generator[Step, None, Array]:
+        """A multiplier for τ, from recentred problems."""
+        tau, unit = problem.tau, problem.size / problem.squared_norm**0.5
+        t = first = min(FIRST_T * unit, tau / 2)
+        y, x, rising = problem.first_multiplier(t), None, False
+        for _ in range(STAGES):
+            centre = None if x is None else scaled(1 - t / tau, x)
+            steps = self._ascend(problem, y, t, centre, progress)
+            for left in reversed(range(STAGE_STEPS)):
+                y, primal = next(steps)
+                yield _step(primal, t, not left)
+            miss = norm(primal.residual) / problem.size
+            moved = norm(primal.x if x is None else combine(1.0, primal.x, -1.0, x)) / unit
+            x, rising = primal.x, rising or miss <= 0.3 * progress.tol or t < 1e-8 * first
+            if rising and t >= first / 2 and max(miss, moved) <= progress.tol:
+                break
+            factor = min(3.0, first / t) if rising else 0.5
+            t, y = t * factor, scaled(factor, y)
+        return scaled(tau / t, y)
+
+
+def _step(primal: Primal, t: float, due: bool) -> Step:
+    return Step(lambda: Point(primal.x, products=(primal, t)), due=due)

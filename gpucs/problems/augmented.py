@@ -1,0 +1,106 @@
+"""J(x) + ‖x‖²/2τ subject to Ax = b, for a gauge J."""
+
+from typing import Any, NamedTuple
+
+from gpucs.backend import Array, cast, linalg, namespace
+from gpucs.operators import Operator
+from gpucs.primitives import low_rank
+from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.problems.base import Certificate, Point
+from gpucs.problems.gauges import Gauge
+from gpucs.problems.partial_svd import Factors, PartialSVD
+
+
+class Primal(NamedTuple):
+    """The x that a multiplier gives."""
+
+    x: Any
+    residual: Array  # b − Ax, the gradient of the dual
+    argument: Array = None  # of the proximal map
+
+
+class Equality:
+    """These problems stop on ‖Ax − b‖/‖b‖. Each x is optimal for the right-hand side Ax."""
+
+    def __init__(self, b: Array, tau: float, squared_norm: float) -> None:
+        self.b, self.tau, self.squared_norm, self.size = b, tau, squared_norm, norm(b)
+
+    def primal(self, y: Array, t: float, accuracy: float, centre: Array = None) -> Primal:
+        """x = prox of t·J at Aᴴy + centre."""
+        raise NotImplementedError
+
+    def objective(self, primal: Primal, t: float) -> float:
+        raise NotImplementedError
+
+    def first_multiplier(self, t: float) -> Array:
+        return namespace(self.b).zeros_like(self.b)
+
+    def certify(self, point: Point, tol: float) -> Certificate:
+        primal, t = point.products
+        miss = norm(primal.residual) / (self.size or 1.0)
+        # A point on the way, for another τ, has a residual but solves no problem that was asked.
+        miss = miss if t == self.tau else max(miss, 1.01 * tol)
+        return Certificate(primal.x, self.objective(primal, t), None, miss, constrained=True)
+
+
+class Augmented(Equality):
+    def __init__(
+        self, A: Operator, b: Array, tau: float, squared_norm: float, gauge: Gauge
+    ) -> None:
+        super().__init__(b, tau, squared_norm)
+        self.A, self.gauge = A, gauge
+
+    def primal(self, y: Array, t: float, accuracy: float, centre: Array = None) -> Primal:
+        v = self.A.adjoint(y)
+        x = self.gauge.prox(
+            v if centre is None else combine(1.0, v, 1.0, centre, out=v), t, accuracy
+        )
+        image = self.A.forward(x)
+        return Primal(x, combine(1.0, self.b, -1.0, image, out=image), v)
+
+    def objective(self, primal: Primal, t: float) -> float:
+        # (v − x)/t is a subgradient of J at x, and for a gauge J(x) is its inner product with x.
+        square = dot(primal.x, primal.x)
+        return float((dot(primal.argument, primal.x) - square) / t + square / (2 * self.tau))
+
+
+class Completion(Equality):
+    """The nuclear norm, with A picking entries. Aᴴy is sparse and x is kept as its SVD."""
+
+    def __init__(
+        self,
+        rows: Array,
+        columns: Array,
+        b: Array,
+        shape: tuple[int, int],
+        tau: float,
+        tally: list[int],
+    ) -> None:
+        super().__init__(b, tau, 1.0)
+        xp, self.tally = namespace(b), tally
+        self.rows, self.columns, self.shape, self.svd = rows, columns, shape, PartialSVD()
+        self.starts = cast(
+            xp.searchsorted(rows, xp.arange(shape[0] + 1, dtype=rows.dtype)), rows.dtype
+        )
+
+    def _matrix(self, y: Array) -> Any:
+        return linalg.csr(y, self.columns, self.starts, self.shape)
+
+    def first_multiplier(self, t: float) -> Array:
+        """Until Aᴴy has a singular value of t, x is zero and each step adds b: skip those."""
+        matrix, xp = self._matrix(self.b), namespace(self.b)
+        v = cast(xp.cos(xp.arange(self.shape[1]) * 1.0) + 0.1, self.b.dtype)
+        for _ in range(20):
+            v = xp.conj(matrix.T @ xp.conj(matrix @ (v / (norm(v) or 1.0))))
+        return self.b * (0.9 * t / norm(v) ** 0.5 if norm(v) else 0.0)
+
+    def primal(self, y: Array, t: float, accuracy: float, centre: Array = None) -> Primal:
+        self.tally[0] += 2
+        x = self.svd.shrink(self._matrix(y), t, accuracy, y)
+        left, right = cast(x.U * x.s, y.dtype), cast(x.Vh.T, y.dtype)
+        seen = low_rank.entries(left, right, self.rows, self.columns)
+        return Primal(x, combine(1.0, self.b, -1.0, seen, out=seen))
+
+    def objective(self, primal: Primal, t: float) -> float:
+        x: Factors = primal.x
+        return float(namespace(x.s).sum(x.s + x.s**2 / (2 * self.tau)))

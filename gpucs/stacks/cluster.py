@@ -1,0 +1,103 @@
+"""The Dask side: starting workers, giving each the shared job once, and feeding them slices."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from gpucs.backend import cuda, threads
+from gpucs.errors import require
+
+distributed = require("distributed", "dask", "A stack")
+
+
+class _Shared(distributed.WorkerPlugin):  # type: ignore[name-defined]
+    """The scheduler sends a plugin once to each worker, even one that joins or restarts later."""
+
+    def __init__(self, job: Callable[[Any], Any], threads_each: int) -> None:
+        self.job, self.threads_each = job, threads_each
+
+
+def _work(name: str, item: Any) -> Any:
+    shared = distributed.get_worker().plugins[name]
+    with threads.limited(shared.threads_each):
+        return shared.job(item)
+
+
+def worker_environments(count: int, gpus: list[str], threads_each: int) -> list[dict[str, str]]:
+    """As in dask-cuda, each worker sees every GPU but has a different one first, as its cuda:0."""
+    common = dict.fromkeys(
+        ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads_each)
+    )
+    turns = (gpus[k % len(gpus) :] + gpus[: k % len(gpus)] if gpus else [] for k in range(count))
+    return [common | ({"CUDA_VISIBLE_DEVICES": ",".join(turn)} if turn else {}) for turn in turns]
+
+
+def visible_gpus(device: str) -> list[str]:
+    if device == "cpu":
+        return []
+    named = os.environ.get("CUDA_VISIBLE_DEVICES")
+    gpus = named.split(",") if named else [str(k) for k in range(cuda.device_count())]
+    gpus = gpus[: cuda.device_count()]
+    return [gpus[int(device[5:])]] if ":" in device else gpus
+
+
+@contextmanager
+def _local_client(environments: list[dict[str, str]]) -> Iterator[Any]:
+    options = {"nthreads": 1, "memory_limit": 0, "host": "127.0.0.1"}
+    workers = {
+        k: {"cls": distributed.Nanny, "options": {**options, "env": env}}
+        for k, env in enumerate(environments)
+    }
+    loopback = {
+        "host": "127.0.0.1",
+        "port": 0,
+        "dashboard": False,
+        "dashboard_address": "127.0.0.1:0",
+    }
+    scheduler = {"cls": distributed.Scheduler, "options": loopback}
+    with (
+        distributed.SpecCluster(workers, scheduler, silence_logs="ERROR") as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def run_all(
+    job: Callable[[Any], Any],
+    items: Iterable[tuple[Any, Any]],
+    scheduler: Any,
+    environments: list[dict[str, str]],
+    threads_each: int,
+) -> Iterator[tuple[Any, Any]]:
+    """(label, job(item)) for each (label, item), as they finish; an exception stands for a result.
+
+    Only a few items for each worker are read ahead, so memory does not grow with their count.
+    """
+    with ExitStack() as stack:
+        client = scheduler
+        if scheduler is None:
+            client = stack.enter_context(_local_client(environments))
+        elif not isinstance(scheduler, distributed.Client):
+            client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
+        name, labels = f"gpucs-{secrets.token_hex(6)}", {}
+        client.register_plugin(_Shared(job, threads_each), name=name)
+        stack.callback(client.unregister_worker_plugin, name)
+        stack.callback(lambda: client.cancel(list(labels)))
+        running = distributed.as_completed(loop=client.loop)
+        ahead = 3 * max(1, sum(client.nthreads().values()))
+
+        def finish_one() -> tuple[Any, Any]:
+            future = next(running)
+            label, error = labels.pop(future), future.exception()
+            return label, error or future.result()
+
+        for label, item in items:
+            future = client.submit(_work, name, item, pure=False)
+            labels[future] = label
+            running.add(future)
+            if len(labels) >= ahead:
+                yield finish_one()
+        while labels:
+            yield finish_one()
