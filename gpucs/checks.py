@@ -42,7 +42,7 @@ def raw_array(name: str, value: Any) -> Array:
 
 
 def array(name: str, value: Any, finite: bool = True) -> Array:
-    """A non-empty, C-contiguous floating-point array. It may be the user's own: never write to it."""
+    """A non-empty, C-contiguous floating-point array. It may be the user's: never write it."""
     value = raw_array(name, value)
     value = cast(value, working_type(name, value.dtype))
     if value.size == 0:
@@ -57,13 +57,13 @@ def require_finite(name: str, value: Array) -> None:
     if not bool(xp.all(xp.isfinite(value))):
         bad = np.argwhere(~np.isfinite(to_host(value)))
         raise ValueError(
-            f"{name} must be finite, but holds NaN or infinity in {len(bad)} place(s), the first at "
+            f"{name} must be finite, but holds NaN or infinity in {len(bad)} place(s), first at "
             f"index {bad[0].tolist()}. Remove or replace those values."
         )
 
 
 def fit(name: str, value: Array, shape: Shape, whose: str) -> Array:
-    """`value` in `shape`. It may be flat, or differ by axes of length one; a transpose is refused."""
+    """`value` in `shape`. It may be flat or differ by axes of length one, but not transposed."""
     have, want = ([n for n in s if n != 1] for s in (value.shape, shape))
     if value.size != math.prod(shape) or (have != want and len(have) > 1 and len(want) > 1):
         raise ValueError(
@@ -87,8 +87,8 @@ def mask(name: str, value: Any) -> Array:
 
 
 def shape(name: str, value: Any, most: int | None = None) -> Shape:
-    sizes = (value,) if isinstance(value, numbers.Integral) else value
-    if not np.iterable(sizes) or not all(isinstance(n, numbers.Integral) and n > 0 for n in sizes):
+    sizes = (value,) if isinstance(value, int | np.integer) else value
+    if not np.iterable(sizes) or not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
         raise ValueError(f"{name} is {value!r}; pass positive whole numbers, such as (64, 64).")
     sizes = tuple(int(n) for n in sizes)
     if not sizes or (most is not None and len(sizes) > most):

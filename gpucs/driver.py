@@ -61,8 +61,9 @@ class Run:
 
     def sketch(self, start: Point | None) -> Point:
         """The point after `max_iter` iterations, without the cost of any certificate."""
-        for self._step in self.method.iterate(self.problem, start, self.progress):
-            self.progress.iterations += self._step.count
+        for step in self.method.iterate(self.problem, start, self.progress):
+            self._step = step
+            self.progress.iterations += step.count
             late = self.limits.seconds >= self.limits.max_time
             if late or self.progress.iterations >= (self.limits.max_iter or 0):
                 break

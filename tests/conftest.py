@@ -1,8 +1,10 @@
 import contextlib
 import os
+import sys
 
 # Test processes run side by side, and idle BLAS threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 import hypothesis  # noqa: E402
 import numpy as np  # noqa: E402
@@ -21,6 +23,11 @@ ACCELERATORS = [
     pytest.param("stand-in", marks=pytest.mark.emulated),
     pytest.param("gpu", marks=pytest.mark.gpu),
 ]
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("emulated") and sys.platform != "linux":
+        pytest.skip("the emulator needs Linux")
 
 
 @contextlib.contextmanager

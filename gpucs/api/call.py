@@ -149,8 +149,8 @@ class Call:
     def method(
         self, known: Mapping[str, Method], problem: Any, auto: Callable[[], Method]
     ) -> Method:
-        method = self.options.get("method", "auto")
-        if not isinstance(method, tuple(type(m) for m in known.values())):
+        method: Any = self.options.get("method", "auto")
+        if type(method) not in map(type, known.values()):
             checks.choice("method", method, ["auto", *known])
             method = auto() if method == "auto" else known[method]
         if (fault := method.refuse(problem)) is not None:
@@ -165,7 +165,7 @@ class Call:
             max_iter=None if max_iter is None else int(max_iter),
             started=self.started,
             max_time=float(options.get("max_time") or math.inf),
-            callback=callback and (lambda run: callback(self.describe(run, self.device))),
+            callback=(lambda run: callback(self.describe(run, self.device))) if callback else None,
             show_bar=options.get("progress", False),
         )
 

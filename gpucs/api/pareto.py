@@ -7,6 +7,7 @@ log‖Ax(λ) − b‖ = log σ, whose slope in log λ lies between 0 and 1.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from gpucs.backend import Array, cast
@@ -62,11 +63,11 @@ class Pareto(Method):
             x = cast(best.x, penalised.double)
             r = penalised.residual(x)
             now = Solved(lam, x, r, norm(r))
-            yield Step(lambda: Point(best.x, best.ray), count=run.progress.iterations)  # noqa: B023
+            yield Step(partial(Point, best.x, best.ray), count=run.progress.iterations)
             if run.status == "interrupted":
                 raise KeyboardInterrupt
             if last is not None:
-                yield Step(lambda: Point(_on_line(last, now, sigma), best.ray), count=0)  # noqa: B023
+                yield Step(partial(Point, _on_line(last, now, sigma), best.ray), count=0)
             if run.status == "max_iter":
                 return
 

@@ -30,7 +30,7 @@ def minimize(
     difference: Callable[[Array, Array], float] | None = None,
     **options: Unpack[Limited],
 ) -> Result:
-    """Minimise a smooth convex function of a real array, until ‖∇f‖₂ ≤ `tol` (1e-6; 1e-4 if single).
+    """Minimise a smooth convex function of a real array, until ‖∇f‖₂ ≤ `tol`.
 
     The callables get arrays on the chosen device, and must not change them. `fun` may be +∞ or NaN
     outside its domain. `hessp(x, p)` is ∇²f(x)p; without it, gradients are differenced.

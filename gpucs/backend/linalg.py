@@ -10,13 +10,13 @@ from gpucs.backend.arrays import Array, namespace, on_host
 
 
 def checked(name: str, matrix: Array, **options: Any) -> Any:
-    """`linalg.<name>`, raising LinAlgError on failure as NumPy does and CuPy by default does not."""
+    """`linalg.<name>`, raising LinAlgError on failure which CuPy by default does not."""
     with contextlib.nullcontext() if on_host(matrix) else cuda.strict_linalg():
         return getattr(namespace(matrix).linalg, name)(matrix, **options)
 
 
 def inverse_cholesky(matrices: Array) -> Array:
-    """L⁻¹ for each positive definite L Lᵀ of a stack. A GPU reports failure by NaN, with no wait."""
+    """L⁻¹ for each positive definite L Lᵀ of a stack. A GPU does not wait to report failure."""
     xp = namespace(matrices)
     lower = xp.linalg.cholesky(matrices)
     if on_host(matrices):

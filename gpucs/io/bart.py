@@ -1,4 +1,4 @@
-"""BART's pair of files: dimensions in .hdr, and little-endian complex64 in Fortran order in .cfl."""
+"""BART's two files: dimensions in .hdr, and little-endian complex64 in Fortran order in .cfl."""
 
 from pathlib import Path
 from typing import IO

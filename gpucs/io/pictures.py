@@ -41,7 +41,7 @@ def read_png(path: Path) -> stored.Stored:
 
 
 def write_png(file: IO[bytes], array: Array, span: tuple[float, float] | None = None) -> None:
-    """Eight bits. `span` is the values of black and white: by default zero, or less, to the largest."""
+    """Eight bits. `span` is the values of black and white."""
     from PIL import Image
 
     array = np.squeeze(np.abs(array) if np.iscomplexobj(array) else array).astype(float)

@@ -13,6 +13,7 @@ Row = tuple[int, list[str]]  # a line's number and its cells
 
 _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
 _NUMBER = re.compile(rf"[-+]?{_REAL}|\(?(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}[ij]\)?", re.ASCII)
+_PIECE = re.compile(r"(\d+(e\d*)?|nan|inf|infinity)[ij]?")
 _LOOKS_NUMERIC = re.compile(r"[(\s]*[-+]?([.,]?\d|(nan|inf|infinity)$)", re.IGNORECASE)
 _TIDY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 _MARKS = (
@@ -24,7 +25,7 @@ _MARKS = (
 
 
 def read_text(path: Path, decimal: str | None) -> stored.Stored:
-    """A table of numbers; one row or one column is a vector. Lines of words above it are skipped."""
+    """A table of numbers; one row or one column is a vector. Words above it are skipped."""
     lines = [
         (number, line)
         for number, line in enumerate(_decoded(path.read_bytes()).translate(_TIDY).splitlines(), 1)
@@ -70,8 +71,9 @@ def _starts_as_number(cell: str) -> bool:
 
 
 def _is_data(line: str) -> bool:
-    pieces = re.split(r"[\s,;|\"'.]+", _plain(line))
-    return all(_NUMBER.fullmatch(piece) for piece in pieces if piece.strip("+-()"))
+    """Whether a line holds only numbers, whatever its delimiter and decimal mark turn out to be."""
+    pieces = [piece for piece in re.split(r"[-+\s,;|\"'.()]", _plain(line)) if piece]
+    return bool(pieces) and all(_PIECE.fullmatch(piece) for piece in pieces)
 
 
 def _plain(text: str) -> str:

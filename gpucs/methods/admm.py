@@ -155,7 +155,7 @@ class _State:
 
     def is_too_coarse(self, progress: Progress) -> bool:
         """Whether rounding in single precision holds the gap up."""
-        if self.x.dtype == self.problem.double or progress.latest is None:
+        if self.x.dtype == self.problem.double:
             return False
         noise = 1.2e-7 * self.x_unit * norm(self.x) / math.sqrt(self.x.size)
         cost = self.problem.lam * self.prior.groups * noise / progress.latest.objective

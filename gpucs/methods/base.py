@@ -10,7 +10,7 @@ from gpucs.problems.base import Certificate, Point
 
 @dataclass(frozen=True)
 class Step:
-    """One iteration. `point` is called, before the next one starts, only if it is to be certified."""
+    """One iteration. `point` is called only to certify it, before the next one starts."""
 
     point: Callable[[], Point]
     due: bool = True  # whether a certificate is worth its cost now
@@ -24,7 +24,7 @@ class Progress:
 
     tol: float
     iterations: int = 0
-    latest: Certificate | None = None
+    latest: Certificate = Certificate(None, math.inf, 0.0)  # from the last check, without its x
     gaps: list[tuple[int, float]] = field(default_factory=list)  # the best gap at each check
 
     @property
@@ -33,7 +33,7 @@ class Progress:
 
 
 class Method:
-    """Subclasses are frozen dataclasses. An iteration ends only where rounding halts all progress."""
+    """Parameters, in a frozen dataclass. The iteration ends only if rounding halts it."""
 
     name: str
     default_max_iter: ClassVar[int] = 100_000

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gpucs import checks
+from gpucs.backend import Array
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.independence import Independence
 from gpucs.methods.line_search import report
@@ -30,7 +31,8 @@ class CGSO(Method):
 
     def iterate(self, problem: Smooth, start: Point | None, progress: Progress) -> Iterator[Step]:
         assert start is not None
-        now, last_step, reach = start.products, [], norm(start.x) * 1e-2 or 1e-2
+        now, reach = start.products, norm(start.x) * 1e-2 or 1e-2
+        last_step: list[Array] = []
         independence = Independence(now, self.rho)
         yield report(now, count=0)
         while True:

@@ -57,7 +57,7 @@ def _minimise_on_polygon(
 ) -> tuple[float, float]:
     """A convex quadratic in two unknowns, by adding the constraint that is met first on the way.
 
-    The new minimum lies on the line of the constraint just added, so it is a problem in one unknown.
+    The new minimum lies on the line of the constraint just added, which leaves one unknown.
     """
     xp = namespace(rows[0])
     units = np.array([h**-0.5 if h > 0 else 0.0 for h in np.diag(hessian)])

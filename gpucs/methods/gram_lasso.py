@@ -72,12 +72,13 @@ class GramLasso:
             t, reached = self._line_search(v, z, image, d, change)
             v, at_v = combine(1.0, v, t, d), combine(1.0, at_v, -t, change)
             self.steps, taken = self.steps + 1, taken + 1
-            # A full step that keeps every sign is exact, and v is then more accurate than `reached`.
-            same_support = t == 1 and not is_complex(v)
-            same_support = same_support and bool(xp.all(xp.sign(image) == xp.sign(reached)))
-            if not same_support and norm(v - reached) > 0.1 * norm(reached - x) and taken < 30:
+            # After a full step on one support, v is more accurate than `reached`, whose rounding σ
+            # magnifies. For real x it is exact.
+            same = t == 1 and bool(xp.all(_pattern(image) == _pattern(reached)))
+            solved = same and not is_complex(v)
+            if not solved and norm(v - reached) > 0.1 * norm(reached - x) and taken < 30:
                 continue
-            x = v * (reached != 0) if same_support else reached
+            x = v * (reached != 0) if same else reached
             x = xp.maximum(x, 0.0) if self.nonneg else x
             before, error = error, self.error(x, at_v - self.gram @ (x - v))
             if error <= 1 or (self.sigma == LARGEST_SIGMA and error > 0.99 * before):
@@ -131,3 +132,7 @@ class GramLasso:
         else:
             reached = slope_at(t)[1]
         return t, reached
+
+
+def _pattern(x: Array) -> Array:
+    return x != 0 if is_complex(x) else namespace(x).sign(x)

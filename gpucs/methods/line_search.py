@@ -3,6 +3,7 @@
 import math
 
 from gpucs.backend import Array
+from gpucs.errors import NonFiniteError
 from gpucs.methods.base import Step
 from gpucs.primitives.vectors import combine, dot
 from gpucs.problems.base import Point
@@ -28,13 +29,17 @@ def wolfe(problem: Smooth, at: Sample, d: Array, guess: float) -> tuple[Sample, 
         new = problem.at(combine(1.0, at.x, t, d))
         slope = float(dot(new.g, d)) if new.inside else math.inf
         lower = new.inside and problem.change(at, new) <= DECREASE * t * first
-        if lower and abs(slope) <= -FLATNESS * first * (1 if trial else 0.01):
+        if lower and abs(slope) <= -first * (
+            FLATNESS if trial else 1e-9
+        ):  # a guess gets one secant
             return new, t
         if slope < 0 and (lower or problem.change(at, new) == 0):
             best, low, at_low = new if lower else best, t, slope
         else:
             high, at_high = t, slope
         if high == math.inf:
+            if t > 1e40 * guess:
+                raise NonFiniteError("fun falls without end along a line, so it has no minimum.")
             t = min(100 * t, t * first / (first - slope)) if slope > first else 100 * t
         elif high - low <= 1e-14 * high:
             break

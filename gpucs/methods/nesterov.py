@@ -13,8 +13,10 @@ the domain or, if l is not given, when f rises.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gpucs import checks
+from gpucs.backend import Array
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.line_search import report
 from gpucs.methods.nonlinear_cg import Conjugate
@@ -45,32 +47,22 @@ class Nesterov(Method):
         yield report(x, count=0)
         cg, l = Conjugate(problem, "hz"), self.convexity
         L = max(self.lipschitz or _curvature(problem, x), l)
-        v, gamma, margin = x.x, L, 0.0  # margin is φ̄ − f(x)
+        phi = _Estimate(x.x, L, 0.0)
         while True:
-            alpha = (l - gamma + math.sqrt((l - gamma) ** 2 + 4 * L * gamma)) / (2 * L)
-            following = L * alpha**2
-
-            def above(y: Sample) -> float:
-                """φ̄⁺ − f(y), by (3.6)."""
-                away = combine(1.0, v, -1.0, y.x)
-                cross = l / 2 * norm(away) ** 2 + float(dot(y.g, away))
-                carried = (1 - alpha) * (margin - problem.change(x, y))
-                return (
-                    carried
-                    - norm(y.g) ** 2 / (2 * L)
-                    + alpha * (1 - alpha) * gamma / following * cross
-                )
-
-            y = ahead
-            if self.hybrid != "y" or above(y) < -(norm(y.g) ** 2) / (2 * L):
-                share = alpha * gamma / (gamma + alpha * l)
-                y = problem.at(combine(share, v, 1 - share, x.x))
+            alpha = (l - phi.gamma + math.sqrt((l - phi.gamma) ** 2 + 4 * L * phi.gamma)) / (2 * L)
+            y, following = (
+                ahead,
+                phi.after(problem, x, ahead, alpha, l) if self.hybrid == "y" else None,
+            )
+            if following is None or following.margin < -(norm(y.g) ** 2) / (2 * L):
+                share = alpha * phi.gamma / (phi.gamma + alpha * l)
+                y = problem.at(combine(share, phi.v, 1 - share, x.x))
                 if not y.inside:
-                    v, gamma, margin, ahead, cg.d = x.x, L, 0.0, x, None
+                    phi, ahead, cg.d = _Estimate(x.x, L, 0.0), x, None
                     continue
+                following = phi.after(problem, x, y, alpha, l)
                 if self.hybrid == "y":
                     ahead, cg.d = y, None
-            excess = above(y)
             ahead = cg.step(ahead) if self.hybrid else ahead
             if self.hybrid == "x" and problem.change(y, ahead) <= -(norm(y.g) ** 2) / (2 * L):
                 new = ahead
@@ -80,15 +72,30 @@ class Nesterov(Method):
                     return
                 if self.hybrid == "x":
                     ahead, cg.d = new, None
+            phi = following._replace(margin=max(0.0, following.margin - problem.change(y, new)))
             if not l and problem.change(x, new) > 0:
                 L = L if self.lipschitz else L / 2
-                v, gamma, margin = new.x, L, 0.0
-            else:
-                v = combine((1 - alpha) * gamma / following, v, alpha * l / following, y.x)
-                v = combine(1.0, v, -alpha / following, y.g, out=v)
-                gamma, margin = following, max(0.0, excess - problem.change(y, new))
+                phi = _Estimate(new.x, L, 0.0)
             x = new
             yield report(x)
+
+
+class _Estimate(NamedTuple):
+    v: Array
+    gamma: float
+    margin: float  # φ̄ less f at the latest point, which does not cancel as φ̄ itself would
+
+    def after(self, problem: Smooth, x: Sample, y: Sample, alpha: float, l: float) -> "_Estimate":
+        """Equations (3.4) to (3.6). This margin is over f(x), and the new one over f(y)."""
+        gamma = (1 - alpha) * self.gamma + alpha * l
+        kept, away = (1 - alpha) * self.gamma / gamma, combine(1.0, self.v, -1.0, y.x)
+        margin = (
+            (1 - alpha) * (self.margin - problem.change(x, y))
+            - (alpha * norm(y.g)) ** 2 / (2 * gamma)
+            + alpha * kept * (l / 2 * norm(away) ** 2 + float(dot(y.g, away)))
+        )
+        v = combine(kept, self.v, 1 - kept, y.x)
+        return _Estimate(combine(1.0, v, -alpha / gamma, y.g, out=v), gamma, margin)
 
 
 def _curvature(problem: Smooth, at: Sample) -> float:

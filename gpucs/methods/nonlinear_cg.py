@@ -55,7 +55,7 @@ class Conjugate:
 
 @dataclass(frozen=True)
 class NonlinearCG(Method):
-    """`rule` is "hz" (Hager-Zhang), "pr+" (Polak-Ribière, not below zero) or "fr" (Fletcher-Reeves).
+    """`rule` is "hz" (Hager-Zhang), "pr+" (Polak-Ribière+) or "fr" (Fletcher-Reeves).
 
     `correct` switches detection and correction, and `rho` is the ρ of inequality (2.5).
     """
@@ -70,7 +70,8 @@ class NonlinearCG(Method):
 
     def iterate(self, problem: Smooth, start: Point | None, progress: Progress) -> Iterator[Step]:
         assert start is not None
-        now, cg, last_step = start.products, Conjugate(problem, self.rule), []
+        now, cg = start.products, Conjugate(problem, self.rule)
+        last_step: list[Array] = []
         independence = Independence(now, self.rho)
 
         def verified(old: Sample, new: Sample) -> bool:

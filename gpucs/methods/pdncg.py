@@ -90,7 +90,6 @@ class PDNCG(Method):
             yield Step(point, inner=inner)
             if mu == floor and (not alpha or decrement <= 1e-13 * norm(r) ** 2):
                 return
-            assert progress.latest is not None
             smoothing = lam * mu * prior.groups
             aim = progress.tol * progress.latest.objective
             enough = self.mu is None and smoothing <= ENOUGH * aim

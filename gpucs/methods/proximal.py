@@ -132,7 +132,8 @@ class _Stage:
         return Point(x * self.scales, products=products)
 
     def run(self) -> Iterator[Step]:
-        for count, self.latest in enumerate(self.steps, 1):
+        for count, iterate in enumerate(self.steps, 1):
+            self.latest = iterate
             cheap = self._has_products() and not self.problem.has_free
             due = count % (CHECK_EVERY if cheap else 5 * CHECK_EVERY) == 0
             yield Step(self.point, due=due)

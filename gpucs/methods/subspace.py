@@ -69,7 +69,7 @@ class Subspace:
         return None
 
     def _ellipsoid(self, done: Callable[[Sample], bool]) -> Sample:
-        """Start from a line search down the gradient, which ensures the fall that the theory needs."""
+        """Start from a line search down the gradient, for the fall that the theory needs."""
         best, t = wolfe(self.problem, self.origin, -self.basis[0], self.reach)
         k = len(self.basis)
         at_best = centre = -t * np.eye(k)[0]

@@ -6,7 +6,8 @@ and solves the lasso on the set alone, with its columns scaled to unit length.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class WorkingSets(Method):
             products = r, problem.A.adjoint(r)
             point = Point(x.reshape(problem.A.ishape), products=products, memory=chosen)
             gap, objective = progress.gap, progress.latest.objective
-            yield Step(lambda: point, inner=inner)
+            yield Step(partial(replace, point), inner=inner)
             if not added:
                 strictness *= 0.1
                 idle += progress.gap > 0.9 * gap and progress.latest.objective > 0.9 * objective
@@ -94,7 +95,7 @@ class _Set:
 
     def update(self, x: Array, excess: Array, weights: Array) -> tuple[int, bool]:
         """Take in the support and the worst violators; say how many, and whether any are left."""
-        xp, (rows, columns) = self.xp, self.problem.A.shape
+        xp, columns = self.xp, self.problem.A.shape[1]
         needed = (x != 0) | (weights == 0)
         support = int(xp.sum(needed))
         # The set grows by as much as the support just did.

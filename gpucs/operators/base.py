@@ -44,7 +44,7 @@ class Operator:
         return self.adjoint(self.forward(x)) if self.tight is None else x * self.tight
 
     def eigenvalues(self, like: Array) -> Array:
-        """Those of AᴴA in `basis`, of shape `ishape`, on the device and in the precision of `like`."""
+        """Those of AᴴA in `basis`, of shape `ishape`, in the device and precision of `like`."""
         return namespace(like).full(self.ishape, self.tight, dtype=real_type(like.dtype))
 
     def diagonal(self, basis: Basis, like: Array) -> Array | None:

@@ -63,8 +63,8 @@ class Matrix(Operator):
             sums = ((squared if axis else squared.T) @ xp.ones(stored.shape[axis])).real
         else:
             sums = columns.squares(stored, axis)
-        bad = np.flatnonzero(~np.isfinite(to_host(sums))) if not _all_finite(sums) else ()
-        if len(bad):
+        if not bool(namespace(sums).isfinite(sums.max())):
+            bad = np.flatnonzero(~np.isfinite(to_host(sums)))
             raise ValueError(
                 f"{name} must be finite, but column {bad[0]} holds NaN or infinity, or overflows "
                 "when squared. Remove or replace those entries."
@@ -112,8 +112,3 @@ class Matrix(Operator):
     def rows(self, keep: Array) -> Operator:
         keep = device_of(self.home).put(keep)
         return Matrix(self.entries(keep)[namespace(keep).nonzero(keep)[0]])
-
-
-def _all_finite(values: Array) -> bool:
-    xp = namespace(values)
-    return bool(xp.all(xp.isfinite(values)))

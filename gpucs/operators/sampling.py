@@ -87,7 +87,7 @@ class PartialDCT(Sampled):
 
 
 class PartialFourier(Sampled):
-    """`fftn(x, norm="ortho")[mask]`; if `centered`, `fftshift(fftn(ifftshift(x)))[mask]` as in MRI."""
+    """`fftn(x, norm="ortho")[mask]`; if `centered`, `fftshift(fftn(ifftshift(x)))[mask]`."""
 
     basis = FOURIER
     is_complex = True

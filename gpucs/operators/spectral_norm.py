@@ -16,7 +16,8 @@ def squared_norm(A: Operator, probe: Array) -> float:
     if A.norm is not None:
         return A.norm**2 or 1.0
     v, previous = scaled(1 / norm(probe), probe), probe
-    diagonal, beside = [], [0.0]
+    diagonal: list[float] = []
+    beside = [0.0]
     while len(diagonal) < min(STEPS, 2 * probe.size):
         w = combine(1.0, A.normal(v), -beside[-1], previous)
         diagonal.append(float(dot(v, w)))

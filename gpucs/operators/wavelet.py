@@ -29,7 +29,7 @@ class Wavelet(Operator):
                 f"name is {name!r}; use one of pywt.wavelist(kind='discrete'), such as 'haar', "
                 "'db4' or 'sym8'."
             )
-        filters = pywt.Wavelet(name)  # type: ignore[attr-defined]
+        filters = pywt.Wavelet(name)
         self._axes = [axis for axis, n in enumerate(self.ishape) if n > 1]
         shortest = min((self.ishape[axis] for axis in self._axes), default=2)
         if levels is None:

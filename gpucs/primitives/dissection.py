@@ -13,9 +13,9 @@ import numpy as np
 
 from gpucs.backend import Array, Constant
 
-LEAF = 16  # pixels; 9 and 36 are no faster at 1024², and 36 stores a third more
+LEAF = 16  # pixels at most; a leaf is factored as if it were dense
 
-# A pixel's neighbours, and where `huber.bands` keeps each link: its row, and the pixel that owns it.
+# A pixel's neighbours, and where `huber.bands` keeps each link: in which row, at which pixel.
 LINKS = np.array(
     [  # down, right, band, owner's down, owner's right
         [0, 0, 0, 0, 0],

@@ -65,8 +65,12 @@ def _factor(group: Group, bands: Array, below: list[Array]) -> tuple[Array, Arra
     panels = xp.empty((boxes, p, f), dtype=bands.dtype)
     updates = xp.empty((boxes, f - p, f - p), dtype=bands.dtype)
     children, origins = _children(group, below, panels), group.origins.like(bands)
-    tables = group.link_rows.like(bands), group.link_bands.like(bands), bands
-    tables += (group.sources.like(bands),)
+    tables = [
+        group.link_rows.like(bands),
+        group.link_bands.like(bands),
+        bands,
+        group.sources.like(bands),
+    ]
     if f > SMALL:
         batch = max(1, BATCH_ENTRIES // f**2)
         for start in range(0, boxes, batch):
@@ -74,15 +78,15 @@ def _factor(group: Group, bands: Array, below: list[Array]) -> tuple[Array, Arra
             fronts = _assemble(origins[part], tables, [child[part] for child in children], p, f)
             _eliminate(fronts, panels[part], updates[part])
     elif on_host(bands):
-        arguments = origins, *tables, *children, panels, updates
+        arguments = [origins, *tables, *children, panels, updates]
 
         def run(start: int, stop: int) -> None:
-            _factor_small(start, stop, *arguments, np.empty((f + 1, f), bands.dtype))
+            _factor_small(start, stop, *[*arguments, np.empty((f + 1, f), bands.dtype)])
 
         threads.share(run, boxes, boxes * f * f)
     else:
         shared = (f * (f + 1) // 2 + f) * bands.dtype.itemsize
-        arguments = p, f, origins, *tables, *_with_sizes(children), panels, updates
+        arguments = [p, f, origins, *tables, *_with_sizes(children), panels, updates]
         block = 64 if f <= 40 else kernels.BLOCK
         kernels.launch("fronts:factor_small", bands, boxes, *arguments, block=block, shared=shared)
     return panels, updates

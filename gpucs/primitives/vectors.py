@@ -59,8 +59,9 @@ def shrink(x: Array, scale: Scalar, weights: Array, nonneg: bool = False) -> Arr
         arguments = x.reshape(-1), weights.dtype.type(scale), _reals(weights), nonneg
         threads.share(_shrink, x.size, x.size // LIGHT, *arguments, out.reshape(-1))
     else:
-        arguments = x, *_pass(scale), weights, nonneg, x.size, out
-        kernels.launch_over("vectors:shrink", x, x.size, *arguments)
+        kernels.launch_over(
+            "vectors:shrink", x, x.size, x, *_pass(scale), weights, nonneg, x.size, out
+        )
     return out
 
 

@@ -15,7 +15,7 @@ from gpucs.problems.least_squares import LeastSquares
 from gpucs.problems.priors import Prior
 from gpucs.problems.systems import System, system_type
 
-NONNEG_SHIFT = 0.25  # the penalty on x ≥ 0 as a share of that on Tx; tuned on phantoms
+NONNEG_SHIFT = 0.25  # the penalty on x ≥ 0 as a share of that on Tx
 
 
 class Analysis(LeastSquares):

@@ -58,7 +58,8 @@ def _approach(
     target = A.adjoint(with_precision(y, precision))
     system = problem.system(target.dtype)
     g, spare, slack = point.dual, xp.empty_like(point.dual), point.slack
-    miss, phi = prior.transform.adjoint(g), None
+    miss = prior.transform.adjoint(g)
+    phi: Array = None
     for left in reversed(range(max(1, point.effort))):
         combine(1.0, target, -1.0, miss, out=miss)
         if slack is not None:

@@ -34,8 +34,8 @@ class Lasso(LeastSquares):
         return type(self)(A, b, self.dtype, self.nonneg, self.weights)
 
     @cached_property
-    def column_scales(self) -> Array | None:
-        """What gives each column unit length, where the columns can be read."""
+    def column_scales(self) -> Array:
+        """What gives each column unit length, or None if the columns cannot be read."""
         if self.A.matrix is None:
             return None
         squares = self.A.matrix.column_squares.like(self.b).reshape(self.A.ishape)

@@ -52,7 +52,8 @@ class Smooth:
         if value.shape != x.shape or device_of(value) != device_of(x) or is_complex(value):
             raise ValueError(
                 f"{name} returned a {value.dtype} array of shape {value.shape} on "
-                f"{device_of(value)}; it must be real, with the shape of x, {x.shape}, on {device_of(x)}."
+                f"{device_of(value)}; it must be real, with the shape of x, {x.shape}, "
+                f"on {device_of(x)}."
             )
         value = value.astype(x.dtype, order="C")  # a copy, as the user may reuse the array
         if not math.isfinite(norm(value)):

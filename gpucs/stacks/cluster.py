@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -70,7 +70,7 @@ def run_all(
     scheduler: Any,
     environments: list[dict[str, str]],
     threads_each: int,
-) -> Iterator[tuple[Any, Any]]:
+) -> Generator[tuple[Any, Any], None, None]:
     """(label, job(item)) for each (label, item), as they finish; an exception stands for a result.
 
     Only a few items for each worker are read ahead, so memory does not grow with their count.
@@ -81,7 +81,8 @@ def run_all(
             client = stack.enter_context(_local_client(environments))
         elif not isinstance(scheduler, distributed.Client):
             client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
-        name, labels = f"gpucs-{secrets.token_hex(6)}", {}
+        name = f"gpucs-{secrets.token_hex(6)}"
+        labels: dict[Any, Any] = {}
         client.register_plugin(_Shared(job, threads_each), name=name)
         stack.callback(client.unregister_worker_plugin, name)
         stack.callback(lambda: client.cancel(list(labels)))

@@ -66,7 +66,7 @@ def solve_stack(
     progress: bool = False,
     **options: Any,
 ) -> StackResult:
-    """Call `solver` ("tv", "lasso" or "analysis") with A, `lam` and `options` on each slice of `data`.
+    """Call `solver` ("tv", "lasso" or "analysis") with A, `lam` and `options` on each slice.
 
     `data` is a file's name, or anything with a shape that can be sliced along `axis`; it is read a
     slice at a time. Results go to the Zarr `store` as they finish, and a rerun resumes from there.
@@ -146,9 +146,7 @@ def solve_stack(
     result = StackResult(results.arrays["x"], results.arrays["gap"][:], results.statuses(), errors)
     if short := [k for k, status in enumerate(result.status) if status != "converged"]:
         first = errors.get(short[0], result.status[short[0]])
-        warn(
-            f"{len(short)} of {count} slices did not converge. The first is slice {short[0]}: {first}"
-        )
+        warn(f"{len(short)} of {count} slices did not converge, first slice {short[0]}: {first}")
     return result
 
 
@@ -181,7 +179,7 @@ def _same(old: Any, new: Any) -> bool:
 
 
 def _unfinished(results: Store, origin: dict[str, Any], read: Any) -> list[int]:
-    """The slices still to solve, once the store is known to come from this data and these settings."""
+    """The slices still to solve, if the store comes from this data and these settings."""
     cure = "Use another store, or delete this one to start again."
     for name in sorted(origin.keys() | results.origin.keys()):
         if not _same(results.origin.get(name), origin.get(name)):

@@ -89,7 +89,7 @@ OFF_BY_ONE = {
     "huber.cu": ("p.place[0] - 1", "p.place[0] - 2"),
     "fronts.cu": ("s < count", "s < count - 1"),
     "dct.cu": ("n - 1 - k / 2", "n - k / 2"),
-    "breakpoints.cu": ("k < count;", "k <= count;"),
+    "breakpoints.cu": ("list[place] =", "list[place + 1] ="),
     "wavelet.cu": ("t < taps", "t <= taps"),
     "low_rank.cu": ("k < rank", "k <= rank"),
     "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),

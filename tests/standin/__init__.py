@@ -26,10 +26,31 @@ from tests.standin.arrays import (
 # Each function, with the keywords that it may be given.
 FUNCTIONS = {
     **dict.fromkeys(
-        ["abs", "conj", "cos", "exp", "flip", "isfinite", "isnan", "log", "maximum", "minimum", "sign", "sin", "sqrt", "where"], ()
+        [
+            "abs",
+            "conj",
+            "cos",
+            "exp",
+            "flip",
+            "isfinite",
+            "isnan",
+            "log",
+            "maximum",
+            "minimum",
+            "sign",
+            "sin",
+            "sqrt",
+            "where",
+        ],
+        (),
     ),
-    **dict.fromkeys(["all", "any", "argmax", "argsort", "max", "mean", "min", "roll", "sort", "sum", "take"], ("axis",)),
-    **dict.fromkeys(["arange", "eye", "full", "ones", "ones_like", "zeros", "zeros_like"], ("dtype",)),
+    **dict.fromkeys(
+        ["all", "any", "argmax", "argsort", "max", "mean", "min", "roll", "sort", "sum", "take"],
+        ("axis",),
+    ),
+    **dict.fromkeys(
+        ["arange", "eye", "full", "ones", "ones_like", "zeros", "zeros_like"], ("dtype",)
+    ),
     **dict.fromkeys(("concat", "stack", "cumsum"), ("axis",)),
     "searchsorted": (),
     "subtract": ("out",),

@@ -124,9 +124,9 @@ class _OnDevice:
     conj, copy = map(_method, ("conj", "copy"))
 
     def astype(self, dtype, **keywords):
-        if keywords.get("copy") is False and dtype == self.dtype:
-            if "order" not in keywords or self._host.flags.c_contiguous:
-                return self  # no work, so it need not be on the current device
+        in_order = "order" not in keywords or self._host.flags.c_contiguous
+        if keywords.get("copy") is False and dtype == self.dtype and in_order:
+            return self  # no work, so it need not be on the current device
         return _method("astype")(self, dtype, **keywords)
 
 
@@ -150,7 +150,21 @@ class ndarray(_OnDevice):
         unwrap(self)[self._key(key)] = unwrap(value)
 
 
-for _name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor", "lshift", "rshift", "matmul"]:
+for _name in [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "floordiv",
+    "mod",
+    "pow",
+    "and",
+    "or",
+    "xor",
+    "lshift",
+    "rshift",
+    "matmul",
+]:
     _apply = getattr(operator, f"__{_name}__")
     setattr(ndarray, f"__{_name}__", lift(_apply))
     setattr(ndarray, f"__r{_name}__", lift(lambda a, b, apply=_apply: apply(b, a)))

@@ -1,0 +1,60 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import gpucs
+from gpucs import operators as ops
+from tests.reference import assert_certified, dense, gradient_blocks, least, steps_image
+
+RNG = np.random.default_rng(2)
+G, FRAME = RNG.standard_normal((20, 32)) / 4, RNG.standard_normal((50, 32)) / 5
+TRANSFORMS = {
+    "orthogonal": ops.Wavelet((4, 8), "haar", levels=2),
+    "unitary": ops.PartialFourier(np.ones((4, 8), bool)),
+    "gabor": ops.Gabor(32, window=8),
+    "periodic": ops.Gradient((4, 8), periodic=True),
+    "redundant": ops.as_operator(FRAME + 1j * FRAME[::-1]),
+    "null space": ops.as_operator(gradient_blocks((4, 8))[1]),
+}
+
+
+@pytest.mark.parametrize("method", ["admm", "pdncg"])
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_each_kind_of_transform(name, method, device, rng):
+    check(name, method, False, device, rng)
+
+
+@pytest.mark.parametrize("method", ["admm", "pdncg"])
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_complex_images(name, method, rng):
+    check(name, method, True, "cpu", rng)
+
+
+def check(name, method, imaginary, device, rng):
+    T, A = TRANSFORMS[name], G + 1j * G[::-1] if imaginary else G
+    b, entries = A @ steps_image((32,), rng), dense(lambda x: T @ x, T.ishape)
+    result = gpucs.analysis(A, b, 0.1, transform=T, method=method, device=device)
+    assert np.iscomplexobj(result.x) == imaginary and result.x.shape == T.ishape
+    assert_certified(result, A, b, 0.1, lambda x: cp.norm1(entries @ x), 1e-3)
+
+
+def test_orthogonal_denoising_is_soft_thresholding(rng):
+    W, image = ops.Wavelet((16, 16), "db2"), rng.standard_normal((16, 16))
+    expected = W.H @ (np.sign(W @ image) * np.maximum(np.abs(W @ image) - 0.5, 0))
+    result = gpucs.analysis(ops.Identity((16, 16)), image, 0.5, transform=W, tol=1e-10)
+    np.testing.assert_allclose(result.x, expected, atol=1e-4)
+
+
+def test_sigma(rng):
+    b, x = rng.standard_normal(20), cp.Variable(32)
+    best = least(cp.norm1(FRAME @ x), [cp.norm(G @ x - b) <= 1])
+    result = gpucs.analysis(G, b, sigma=1, transform=FRAME)
+    assert np.linalg.norm(G @ result.x - b) <= 1.001
+    assert np.abs(FRAME @ result.x).sum() <= best * 1.001
+
+
+def test_refusals(rng):
+    with pytest.raises(ValueError, match="transform does not fit x"):
+        gpucs.analysis(G, np.ones(20), 1, transform=ops.Wavelet(64))
+    with pytest.raises(ValueError, match="No x can meet sigma=0.01"):
+        gpucs.analysis(FRAME, rng.standard_normal(50), sigma=0.01, transform=ops.Wavelet(32))

@@ -1,0 +1,210 @@
+"""What holds for every operator. To test a new one, list it here."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.linalg
+import scipy.ndimage
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpucs import operators as ops
+from gpucs.backend import select, to_host
+from gpucs.operators.bases import FOURIER, PIXELS
+from tests.reference import dense, gradient_blocks
+
+RNG = np.random.default_rng(0)
+MASK, SQUARE = RNG.random((5, 6)) < 0.5, RNG.random((4, 8)) < 0.5
+M, KERNEL = RNG.standard_normal((7, 30)), RNG.standard_normal((3, 2))
+C, MAPS = M + 1j * M[::-1], RNG.standard_normal((3, 5, 6)) * np.exp(1j * RNG.random((3, 5, 6)))
+
+
+def centred(x):
+    axes = (-2, -1)
+    return np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(x, axes), norm="ortho"), axes)
+
+
+def by_sequency(n):
+    rows = scipy.linalg.hadamard(n) / np.sqrt(n)
+    return rows[np.argsort((np.diff(rows) != 0).sum(axis=1))]
+
+
+def dct(x):
+    return scipy.fft.dctn(x, norm="ortho")[MASK]
+
+
+# Each operator, with its definition where there is one to compare with.
+OPERATORS = {
+    "identity": (ops.Identity((3, 4)), lambda x: x),
+    "mask": (ops.Mask(MASK), lambda x: x[MASK]),
+    "dct": (ops.PartialDCT(MASK), dct),
+    "fourier": (ops.PartialFourier(MASK), lambda x: np.fft.fft2(x, norm="ortho")[MASK]),
+    "centred": (ops.PartialFourier(MASK, centered=True), lambda x: centred(x)[MASK]),
+    "walsh": (ops.PartialWalsh(SQUARE), lambda x: (by_sequency(4) @ x @ by_sequency(8).T)[SQUARE]),
+    "hadamard": (
+        ops.PartialWalsh(SQUARE, order="natural"),
+        lambda x: (scipy.linalg.hadamard(32) @ x.ravel())[SQUARE.ravel()] / 32**0.5,
+    ),
+    "blur": (
+        ops.Convolution(KERNEL, (5, 6)),
+        lambda x: scipy.ndimage.convolve(x, KERNEL, mode="wrap"),
+    ),
+    "complex blur": (
+        ops.Convolution(1j * KERNEL, (5, 6)),
+        lambda x: 1j * scipy.ndimage.convolve(x, KERNEL, mode="wrap"),
+    ),
+    "gradient": (
+        ops.Gradient((2, 3, 4)),
+        lambda x: np.vstack(gradient_blocks((2, 3, 4))) @ x.ravel(),
+    ),
+    "periodic": (ops.Gradient((5, 6), True), lambda x: [np.roll(x, -1, a) - x for a in (0, 1)]),
+    "dense": (ops.as_operator(M), lambda x: M @ x),
+    "fortran": (ops.as_operator(np.asfortranarray(C)), lambda x: C @ x),
+    "csr": (ops.as_operator(sp.csr_array(C)), lambda x: C @ x),
+    "csc": (ops.as_operator(sp.csc_matrix(M)), lambda x: M @ x),
+    "wavelet": (ops.Wavelet((5, 9), "db2", levels=2), None),
+    "biorthogonal": (ops.Wavelet(19, "bior2.2"), None),
+    "gabor": (ops.Gabor(21, window=8, hop=2, channels=12), None),
+    "sense": (ops.Sense(MAPS, MASK), lambda x: centred(MAPS * x)[:, MASK]),
+    "small blocks": (
+        ops.BlockDiagonal([M, M[:2, :3]]),
+        lambda x: sp.block_diag([M, M[:2, :3]]) @ x,
+    ),
+    "blocks": (
+        ops.BlockDiagonal([C, ops.PartialDCT(MASK)]),
+        lambda x: [*C @ x[:30], *dct(x[30:].reshape(5, 6))],
+    ),
+    "product": (M @ ops.Identity((5, 6)), lambda x: M @ x.ravel()),
+    "after tight": (ops.Identity(MASK.sum()) @ ops.PartialDCT(MASK), dct),
+    "scaled": (ops.PartialDCT(MASK) * 2j / 4, lambda x: 0.5j * dct(x)),
+    "difference": (ops.as_operator(M) - C, lambda x: (M - C) @ x),
+    "adjoint": (ops.as_operator(C).H, lambda x: C.conj().T @ x),
+    "vstack": (
+        ops.vstack([ops.PartialDCT(MASK), 2 * ops.Identity((5, 6))]),
+        lambda x: [*dct(x), *2 * x.ravel()],
+    ),
+    "hstack": (ops.hstack([M, C]), lambda x: np.hstack([M, C]) @ x),
+}
+
+
+@pytest.fixture(params=OPERATORS)
+def A(request):
+    return OPERATORS[request.param][0]
+
+
+def matrix(A):
+    return dense(lambda x: A @ x, A.ishape)
+
+
+@pytest.mark.parametrize("name", [name for name, (_, rule) in OPERATORS.items() if rule])
+def test_follows_its_definition(name):
+    A, rule = OPERATORS[name]
+    np.testing.assert_allclose(matrix(A), dense(rule, A.ishape), atol=1e-12)
+
+
+def test_adjoint_is_the_conjugate_transpose(A):
+    np.testing.assert_allclose(matrix(A.H), matrix(A).conj().T, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+def test_keeps_precision_layout_and_its_input(A, dtype, device, rng):
+    place = select(device)
+    for operator in (A, A.H):
+        x = rng.standard_normal((2, *operator.ishape))
+        x = (x[0] + 1j * x[1] if dtype in "FD" else x[0]).astype(dtype)
+        with place.active():
+            given = place.put(x.copy())
+            out = operator.forward(given)
+            assert out.shape == operator.oshape and out.flags.c_contiguous
+            assert out.dtype == (np.result_type(dtype, "F") if A.is_complex else dtype)
+            np.testing.assert_allclose(
+                to_host(out).ravel(), matrix(operator) @ x.ravel(), atol=1e-4
+            )
+            out *= 0
+        np.testing.assert_array_equal(to_host(given), x)
+
+
+def test_what_it_declares_is_true(A):
+    entries, like = matrix(A), np.zeros(1)
+    gram = entries.conj().T @ entries
+    assert A.norm is None or np.linalg.norm(entries, 2) <= A.norm * (1 + 1e-12)
+    if A.tight is not None:
+        np.testing.assert_allclose(gram, A.tight * np.eye(len(gram)), atol=1e-12)
+    for basis in {A.basis or PIXELS, FOURIER}:
+        U = dense(lambda x, basis=basis: basis.forward(x, x.ndim), A.ishape)
+        turned = U @ gram @ U.conj().T
+        if basis == A.basis:
+            np.testing.assert_allclose(turned, np.diag(A.eigenvalues(like).ravel()), atol=1e-12)
+        if (diagonal := A.diagonal(basis, like)) is not None:
+            np.testing.assert_allclose(np.diag(turned), diagonal.ravel(), atol=1e-12)
+
+
+def test_rows_pickle_and_scipy(A):
+    keep = np.arange(A.shape[0]) % 3 > 0
+    np.testing.assert_allclose(matrix(A.rows(keep)), matrix(A)[keep], atol=1e-12)
+    exported = pickle.loads(pickle.dumps(A)).to_scipy()
+    np.testing.assert_allclose(exported @ np.eye(A.shape[1]), matrix(A), atol=1e-12)
+    np.testing.assert_allclose(exported.H @ np.eye(A.shape[0]), matrix(A).conj().T, atol=1e-12)
+
+
+@given(
+    st.lists(st.integers(2, 12), min_size=1, max_size=3), st.sampled_from(["haar", "db3", "sym4"])
+)
+def test_orthogonal_transforms_are_tight_at_any_shape(shape, name):
+    x, everything = np.random.default_rng(0).standard_normal(shape), np.ones(shape, bool)
+    tight = ops.Wavelet(shape, name, levels=1), ops.PartialFourier(everything, centered=True)
+    for T in (*tight, ops.PartialDCT(everything), ops.Gabor(x.size, 8) @ ops.Identity(shape)):
+        np.testing.assert_allclose(T.H @ (T @ x), x, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(2400,), (16, 24), (8, 12, 16)], ids=str)
+@pytest.mark.parametrize("name", ["haar", "db4", "bior2.2"])
+def test_wavelet_is_that_of_pywavelets(shape, name, rng):
+    import pywt
+
+    x = rng.standard_normal(shape)
+    theirs = pywt.dwtn(x, name, "periodization")
+    theirs = pywt.coeffs_to_array([theirs.pop("a" * len(shape)), theirs])[0]
+    np.testing.assert_allclose(ops.Wavelet(shape, name, levels=1) @ x, theirs, atol=1e-12)
+
+
+def test_coil_maps_are_recovered_where_they_are_smooth():
+    u = np.linspace(-1, 1, 32)
+    maps = np.stack([np.exp(1j * u + u[:, None]), np.exp(-u) + 0 * u[:, None]])
+    maps /= np.linalg.norm(maps, axis=0)
+    estimate = ops.Sense.estimate_maps(centred(maps * np.exp(-3 * (u**2 + u[:, None] ** 2))))
+    np.testing.assert_allclose(estimate[:, 8:24, 8:24], maps[:, 8:24, 8:24], atol=0.03)
+
+
+def test_a_large_single_precision_matrix_multiplies_in_double(rng):
+    entries = rng.standard_normal((1100, 1000)).astype("f4")
+    for A, wide in (
+        (ops.as_operator(entries), entries.astype(float)),
+        (ops.as_operator(entries).H, entries.T.astype(float)),
+    ):
+        x = rng.standard_normal(A.ishape)
+        np.testing.assert_allclose(A @ x, wide @ x, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "build, cause",
+    [
+        (lambda: ops.PartialDCT([0, 2, 5]), "booleans"),
+        (lambda: ops.Mask(np.zeros(4, bool)), "selects nothing"),
+        (lambda: ops.PartialWalsh(MASK), "power of two"),
+        (lambda: ops.Convolution(np.ones((9, 9)), (5, 6)), "does not fit"),
+        (lambda: ops.Wavelet((8, 8), "nope"), "pywt.wavelist"),
+        (lambda: ops.Wavelet((8, 8), levels=9), "levels"),
+        (lambda: ops.Gabor(64, window=10, hop=4), "multiple of hop"),
+        (lambda: ops.Sense(MAPS, MASK.T), "maps has shape"),
+        (lambda: ops.PartialDCT(MASK) @ np.ones((6, 5)), r"shape \(6, 5\)"),
+        (lambda: ops.PartialDCT(MASK) @ ops.Identity(7), "Cannot compose"),
+        (lambda: ops.Identity(3) + ops.Identity(4), "Cannot add"),
+    ],
+)
+def test_refusals(build, cause):
+    with pytest.raises(ValueError, match=cause):
+        build()

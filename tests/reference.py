@@ -1,0 +1,76 @@
+"""Answers from elsewhere: dense matrices, NumPy's own differences, and Clarabel."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+
+def dense(apply, shape):
+    units = np.eye(np.prod(shape, dtype=int))
+    return np.column_stack([np.ravel(apply(unit.reshape(shape))) for unit in units])
+
+
+def gradient_blocks(shape):
+    """One dense matrix of forward differences for each axis."""
+    blocks = []
+    for axis, n in enumerate(shape):
+        along = np.eye(n, k=1) - np.eye(n)
+        along[-1] = 0
+        before, after = (np.eye(np.prod(s, dtype=int)) for s in (shape[:axis], shape[axis + 1 :]))
+        blocks.append(np.kron(np.kron(before, along), after))
+    return blocks
+
+
+def total_variation(shape, isotropic=True):
+    def prior(x):
+        parts = [block @ x for block in gradient_blocks(shape)]
+        if not isotropic:
+            return sum(cp.norm1(part) for part in parts)
+        if x.is_complex():
+            parts = [*map(cp.real, parts), *map(cp.imag, parts)]
+        return cp.sum(cp.norm(cp.vstack(parts), axis=0))
+
+    return prior
+
+
+def weighted_l1(weights=1.0):
+    return lambda x: cp.sum(cp.multiply(weights, cp.abs(x)))
+
+
+def least(objective, constraints=()):
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    return problem.value
+
+
+def assert_certified(result, A, b, lam, prior, tol=None, nonneg=False):
+    """`objective` is that of x, `gap` bounds its true error, and with `tol` it has converged."""
+    x = cp.Variable(A.shape[1], complex=np.iscomplexobj(result.x))
+    objective = cp.sum_squares(A @ x - np.ravel(b)) / 2 + lam * prior(x)
+    best = least(objective, [x >= 0] if nonneg else [])
+    x.value = result.x.ravel().astype(np.result_type(result.x, float))
+    assert np.isclose(result.objective, objective.value, rtol=1e-7, atol=0)
+    assert -1e-7 <= 1 - best / objective.value <= result.gap + 1e-8
+    assert not nonneg or result.x.min() >= 0
+    assert tol is None or (result.converged and result.gap <= tol)
+
+
+def steps_image(shape, rng):
+    """Piecewise constant, with a little noise."""
+    levels = rng.integers(0, 3, [-(-n // 4) for n in shape]).astype(float)
+    image = np.kron(levels, np.ones([4] * len(shape)))[tuple(map(slice, shape))]
+    return image + 0.1 * rng.standard_normal(shape)
+
+
+def spikes(rng, m=30, n=70, k=5):
+    """A, b, and a λ that is a twentieth of the largest."""
+    A = rng.standard_normal((m, n)) / np.sqrt(m)
+    b = A[:, :k] @ rng.standard_normal(k) + 0.01 * rng.standard_normal(m)
+    return A, b, 0.05 * np.abs(A.T @ b).max()
+
+
+def relative(a, b):
+    return np.linalg.norm(a - b) / np.linalg.norm(b)
