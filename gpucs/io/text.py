@@ -15,6 +15,8 @@ _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
 _NUMBER = re.compile(rf"[-+]?{_REAL}|\(?(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}[ij]\)?", re.ASCII)
 _PIECE = re.compile(r"(\d+(e\d*)?|nan|inf|infinity)[ij]?")
 _LOOKS_NUMERIC = re.compile(r"[(\s]*[-+]?([.,]?\d|(nan|inf|infinity)$)", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
+_BROKEN_VALUE = re.compile(r"|n/?a|null|none|-+|\?|#.*|.*\d[.,]\d+", re.IGNORECASE)
 _TIDY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,7 +31,7 @@ def read_text(path: Path, decimal: str | None) -> stored.Stored:
     lines = [
         (number, line)
         for number, line in enumerate(_decoded(path.read_bytes()).translate(_TIDY).splitlines(), 1)
-        if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%", "//"))
+        if (line.strip(' \t,;|"') or line == '""') and not _COMMENT.match(line)
     ]
     first = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
     if first is None:
@@ -38,19 +40,26 @@ def read_text(path: Path, decimal: str | None) -> stored.Stored:
     above, body = lines[:first], lines[first:]
     delimiter = _delimiter([line for _, line in body], above[-1][1] if above else "", decimal)
     rows = [(number, _cells(line, delimiter)) for number, line in body]
-    indent = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
+    indent = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows if cells)
     rows = [(number, cells[indent:]) for number, cells in rows]
+    headings: list[str] = []
     for number, line in above:  # a damaged first row must not pass for a header
         cells = _cells(line, delimiter)[indent:]
-        if len(cells) == len(rows[0][1]) and 2 * sum(map(_starts_as_number, cells)) >= len(cells):
-            raise ValueError(f"line {number}, {line[:40]!r}, is neither a header nor all numbers")
+        doubtful = sum(_starts_as_number(c) or bool(_BROKEN_VALUE.fullmatch(c)) for c in cells)
+        headings = cells
+        if len(cells) == len(rows[0][1]) > 1 and not cells[0]:
+            raise ValueError("its first column has no heading, so may be row numbers; remove it")
+        if (len(cells) or 1) == len(rows[0][1]) and 2 * doubtful >= len(cells):
+            raise ValueError(
+                f"line {number}, {line[:40]!r}, is neither a header nor all numbers; mend it, or "
+                "start it with #"
+            )
+    if len(headings) > len(rows[0][1]) and above[-1][1].count(delimiter) == body[0][1].count(
+        delimiter
+    ):
+        raise ValueError(f"its column {headings[-1]!r} is empty; fill it or remove it")
     mark = decimal or _decimal_mark(rows)
     table = np.array([_parsed(row, len(rows[0][1]), mark) for row in rows])
-    headings = _cells(above[-1][1], delimiter)[indent:] if above else []
-    if len(headings) == table.shape[1] > 1 and not headings[0]:
-        raise ValueError(
-            "its first column has no heading, so may be row numbers; remove it or name it"
-        )
     return stored.in_memory(table.reshape(-1) if 1 in table.shape else table)
 
 

@@ -62,6 +62,11 @@ def test_spellings(read, text, expected):
         ("1.5x\n2.5", "neither a header nor"),
         ("1,5;2.5", "line 1 holds"),
         (",a\n0,1.5\n1,2.5", "row numbers"),
+        ("y\nn/a\n2.5", "line 2.*neither"),
+        ("#DIV/0!,1.5\n2.5,3", "line 1.*neither"),
+        ("y\nabout 1.5\n2.5", "line 2.*neither"),
+        ('1.5\n""\n2.5', "line 2 has 0"),
+        ("a,b\n1.5,\n2.5,", "'b' is empty"),
         ("only words", "no line of only numbers"),
     ],
 )

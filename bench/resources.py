@@ -1,0 +1,121 @@
+"""Time, memory and bandwidth."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import gpucs
+from bench.common import best_time, in_new_process, peak_bytes, reset_peak, table
+from gpucs import operators as ops
+from gpucs.backend import select
+from gpucs.phantoms import low_frequency_mask, shepp_logan
+from gpucs.primitives import admm, dct, dual_bound, huber, vectors, walsh
+from gpucs.primitives.stencil import Stencil
+
+
+def _problem(shape, dtype):
+    mask, image = low_frequency_mask(shape, 0.25), shepp_logan(shape[-1])
+    if len(shape) == 3:
+        image = image * (np.abs(np.arange(shape[0]) / shape[0] - 0.5) < 0.3)[:, None, None]
+    b = ops.PartialDCT(mask) @ image
+    return mask, (b + 0.05 * np.random.default_rng(0).standard_normal(b.shape)).astype(dtype)
+
+
+def _solve(shape, dtype, method, device):
+    def solve(mask, b):
+        return gpucs.tv(ops.PartialDCT(mask), b, 0.02, method=method, device=device)
+
+    solve(*_problem((32,) * len(shape), dtype))
+    mask, b = _problem(shape, dtype)
+    before = reset_peak() - mask.nbytes - b.nbytes
+    result = solve(mask, b)
+    return (
+        result.iterations,
+        result.seconds,
+        (peak_bytes() - before) / mask.size,
+        peak_bytes() / 1e9,
+    )
+
+
+def scaling(setting):
+    """A phantom from 25% of its DCT to a gap of 1e-3: time and peak host memory, inputs included."""
+    cases = [((p, p), "float32", "auto") for p in (256, 512, 1024, 2048, 4096)]
+    cases += [
+        ((128,) * 3, "float64", "auto"),
+        *(((p, p), "float64", "pdncg") for p in (256, 512, 1024, 2048)),
+    ]
+    rows = [
+        ("×".join(map(str, case[0])), *case[1:], *in_new_process(_solve, *case, setting.device))
+        for case in cases
+    ]
+    table(
+        ("image", "precision", "method", "steps", "seconds", "bytes a pixel", "whole process, GB"),
+        rows,
+    )
+
+
+def bandwidth(setting):
+    """The hot loops at 4096² in single precision. Bytes are the least that each must move."""
+    device, stencil, rng = select(setting.device), Stencil((4096, 4096), True), setting.rng()
+    with device.active():
+        x, y, z = device.put(rng.random((3, *stencil.shape), np.float32))
+        w, spare = device.put(rng.random((2, *stencil.field_shape), np.float32))
+        loops = {
+            "a·x + y, the yardstick": (12, partial(vectors.combine, 0.5, x, 0.5, y, y)),
+            "inner product": (8, partial(vectors.dot, x, y)),
+            "ADMM pass": (24, partial(admm.admm_pass, stencil, x, w, 1.8, 1.0, spare, y)),
+            "dual bound's round": (24, partial(dual_bound.repair_pass, stencil, x, w, spare, y)),
+            "spectral division": (20, partial(vectors.divide_spectrum, y, x, 1.0, z, w[0])),
+            "pseudo-Huber value": (4, partial(huber.value, stencil, x, 0.1)),
+            "Hessian-vector product": (20, partial(huber.product, stencil, x, w, 0.1, z, y)),
+            "Walsh transform": (8, partial(walsh.walsh, y)),
+            "DCT": (8, partial(dct.dct, y, 2, True)),
+        }
+        rates = {
+            name: size
+            * x.size
+            / best_time(lambda run=run: (run(), device.synchronize()), 5)[0]
+            / 1e9
+            for name, (size, run) in loops.items()
+        }
+    most = next(iter(rates.values()))
+    rows = [(name, loops[name][0], rate, f"{rate / most:.0%}") for name, rate in rates.items()]
+    table(("loop", "bytes a pixel", "GB/s", "of the yardstick"), rows)
+
+
+def _stack(count, workers, tol):
+    """Seconds for the whole call, and the peak memory of this process and of its busiest worker."""
+    import distributed
+
+    mask, b = _problem((256, 256), float)
+    with tempfile.TemporaryDirectory() as folder:
+        with open(path := Path(folder) / "b.npy", "wb") as file:
+            header = {"descr": "<f8", "fortran_order": False, "shape": (count, b.size)}
+            np.lib.format.write_array_header_1_0(file, header)
+            for k in range(count):
+                (b * (1 + k / count)).tofile(file)
+        options = {
+            "n_workers": workers,
+            "threads_per_worker": 1,
+            "dashboard_address": "127.0.0.1:0",
+        }
+        with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+            solve = partial(
+                gpucs.solve_stack, ops.PartialDCT(mask), lam=0.02, tol=tol, scheduler=client
+            )
+            solve(np.stack([b] * 6), store=Path(folder) / "warm.zarr")
+            seconds, _ = best_time(partial(solve, path, store=Path(folder) / "x.zarr"), 1)
+            return seconds, peak_bytes() / 1e6, max(client.run(peak_bytes).values()) / 1e6
+
+
+def stacks(setting):
+    """Slices of 256² on a running cluster of one-thread workers, on the CPU."""
+    cases = (64, 1, 1e-3), (64, 2, 1e-3), (640, 2, 1e-3)
+    rows = [
+        (count, workers, *in_new_process(_stack, count, workers, tol))
+        for count, workers, tol in cases
+    ]
+    table(("slices", "workers", "seconds", "client, MB", "a worker, MB"), rows)
+    print(f"Two workers are {rows[0][2] / rows[1][2]:.2f}× faster than one.")
