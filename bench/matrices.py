@@ -20,7 +20,7 @@ def _shrink_singular_values(Y, threshold):
 
 
 def _plain_svt(M, seen, callback):
-    """The paper's iteration at its τ and nearly its largest step, past the steps that leave x zero."""
+    """The paper's iteration at its τ and nearly its largest step, from where x leaves zero."""
     tau = 4 * np.linalg.norm(M * seen) / seen.mean()
     Y = M * seen * (tau / np.linalg.norm(M * seen, 2))
     while True:

@@ -60,7 +60,7 @@ def numpy_admm(mask, b, lam, rho, callback):
 
 
 def pyproximal_runs(data_term, shape, lam, steps, parts=1):
-    """PyProximal's two splittings that take the data term by its proximal map, at each step size."""
+    """PyProximal's two splittings that take the data term by its proximal map, for each step."""
     import pylops
     import pyproximal
     from pyproximal.optimization import primal, primaldual

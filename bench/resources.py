@@ -40,7 +40,7 @@ def _solve(shape, dtype, method, device):
 
 
 def scaling(setting):
-    """A phantom from 25% of its DCT to a gap of 1e-3: time and peak host memory, inputs included."""
+    """A phantom from 25% of its DCT to a gap of 1e-3: time, and peak memory with inputs."""
     cases = [((p, p), "float32", "auto") for p in (256, 512, 1024, 2048, 4096)]
     cases += [
         ((128,) * 3, "float64", "auto"),

@@ -60,9 +60,7 @@ def lasso(setting):
         race(setting, f"{m}×{n} at {share} of the largest λ", curves, 1e-6)
         times = [time_to(points, 1e-6) for points in curves.values()]
         ratios.append(min(times[1:]) / times[0])
-    print(
-        f"Over the fastest peer: {np.round(ratios, 1)}, geometric mean {np.prod(ratios) ** (1 / 3):.1f}"
-    )
+    print(f"Over the best: {np.round(ratios, 1)}, geometric mean {np.prod(ratios) ** (1 / 3):.1f}")
 
 
 def _ours(A, b, lam, tol):
@@ -141,7 +139,7 @@ def _products(A, b, lam, solver, good, limit=20_000):
 
 
 def _compare(A, b, lam, methods, limit):
-    """As the thesis does: IMRO-2D runs to a subgradient of 1e-6, and the others to its objective."""
+    """As in the thesis, IMRO-2D runs to a subgradient of 1e-6, and the others to its objective."""
     import spgl1
 
     values = []

@@ -2,18 +2,25 @@
 
 from typing import Any, Unpack
 
+import numpy as np
+
 from gpucs import checks
 from gpucs.api import penalised
 from gpucs.api.call import Call, Options, home_of
 from gpucs.methods import ADMM, PDNCG
+from gpucs.methods.base import Method
 from gpucs.operators import Gradient, as_operator
+from gpucs.operators.bases import FOURIER
 from gpucs.operators.views import OnReals, reshaped
+from gpucs.primitives.stencil import NEUMANN
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.priors import Prior
 from gpucs.result import Result
 
 METHODS = {method.name: method for method in (PDNCG(), ADMM())}
 DEFAULT_TOL = 1e-3
+NEWTON_TOL = 1e-6  # from the `methods` benchmark
+NEWTON_PIXELS = 2**20  # the factor then takes about 1 GB
 
 
 def tv(
@@ -75,5 +82,16 @@ def analysis(
 
 def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None) -> Result:
     start = call.start(problem.A.ishape, problem.dtype)
-    method = call.method(METHODS, problem, ADMM)
-    return penalised.solve(call, problem, method, call.limits(DEFAULT_TOL), start, lam, sigma)
+    limits = call.limits(DEFAULT_TOL)
+    method = call.method(METHODS, problem, lambda: _faster_method(problem, limits.tol))
+    return penalised.solve(call, problem, method, limits, start, lam, sigma)
+
+
+def _faster_method(problem: Analysis, tol: float) -> Method:
+    """ADMM wins at ordinary gaps. At tight ones its tail is slow, and Newton steps overtake it
+    where their preconditioner is exact and AᴴA is not far from a multiple of I, as a blur's is.
+    """
+    A, stencil = problem.A, problem.prior.stencil
+    factorable = stencil.differenced and stencil.boundary == NEUMANN and len(stencil.shape) <= 2
+    suits = factorable and not problem.nonneg and problem.dtype == np.float64 and A.basis != FOURIER
+    return PDNCG() if tol < NEWTON_TOL and suits and A.shape[1] <= NEWTON_PIXELS else ADMM()

@@ -42,25 +42,28 @@ def read_text(path: Path, decimal: str | None) -> stored.Stored:
     rows = [(number, _cells(line, delimiter)) for number, line in body]
     indent = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows if cells)
     rows = [(number, cells[indent:]) for number, cells in rows]
-    headings: list[str] = []
-    for number, line in above:  # a damaged first row must not pass for a header
-        cells = _cells(line, delimiter)[indent:]
-        doubtful = sum(_starts_as_number(c) or bool(_BROKEN_VALUE.fullmatch(c)) for c in cells)
-        headings = cells
-        if len(cells) == len(rows[0][1]) > 1 and not cells[0]:
-            raise ValueError("its first column has no heading, so may be row numbers; remove it")
-        if (len(cells) or 1) == len(rows[0][1]) and 2 * doubtful >= len(cells):
-            raise ValueError(
-                f"line {number}, {line[:40]!r}, is neither a header nor all numbers; mend it, or "
-                "start it with #"
-            )
-    if len(headings) > len(rows[0][1]) and above[-1][1].count(delimiter) == body[0][1].count(
-        delimiter
-    ):
-        raise ValueError(f"its column {headings[-1]!r} is empty; fill it or remove it")
+    for number, line in above:
+        _require_header(number, line, _cells(line, delimiter)[indent:], len(rows[0][1]))
+    if above and above[-1][1].count(delimiter) == body[0][1].count(delimiter):
+        for heading in _cells(above[-1][1], delimiter)[indent + len(rows[0][1]) :]:
+            raise ValueError(f"its column {heading!r} is empty; fill it or remove it")
     mark = decimal or _decimal_mark(rows)
     table = np.array([_parsed(row, len(rows[0][1]), mark) for row in rows])
     return stored.in_memory(table.reshape(-1) if 1 in table.shape else table)
+
+
+def _require_header(number: int, line: str, cells: list[str], width: int) -> None:
+    """A damaged first row must not be skipped as if it were a header."""
+    cells = cells if width > 1 else [line.strip(' "')]
+    if len(cells) != width:
+        return
+    if width > 1 and not cells[0]:
+        raise ValueError("its first column has no heading, so may be row numbers; remove it")
+    if 2 * sum(bool(_LOOKS_NUMERIC.match(c) or _BROKEN_VALUE.fullmatch(c)) for c in cells) >= width:
+        raise ValueError(
+            f"line {number}, {line[:40]!r}, is neither a header nor all numbers; mend it, or start "
+            "it with #"
+        )
 
 
 def _decoded(raw: bytes) -> str:
@@ -73,10 +76,6 @@ def _decoded(raw: bytes) -> str:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
         return raw.decode("cp1252", "replace")  # digits are the same in every code page
-
-
-def _starts_as_number(cell: str) -> bool:
-    return _LOOKS_NUMERIC.match(cell) is not None
 
 
 def _is_data(line: str) -> bool:

@@ -64,9 +64,10 @@ class ADMM(Method):
         state = _State(problem, start, tau, _first_type(problem, progress.tol))
         yield Step(state.point, due=False, count=0)
         while True:
-            state.effort = min(30, 5 + progress.iterations // 25)
             for left in reversed(range(_steps_to_next_check(progress, start is not None))):
                 state.step(self.relaxation, min(RATE, max(1 / RATE, goal / state.tau)))
+                # A round of the dual bound costs about a step, so a short run gets few of them.
+                state.effort = min(30, 5 + progress.iterations // 25, 1 + progress.iterations // 4)
                 yield Step(state.point, due=not left)
             if self.penalty is None:
                 goal = state.balanced_threshold()
@@ -79,7 +80,7 @@ def _steps_to_next_check(progress: Progress, warm: bool) -> int:
     """Extrapolate the gap, which falls about as a power of the count of steps, down to `tol`."""
     done, gap = progress.gaps[-1] if progress.gaps else (0, 1.0)
     if not done:
-        return 10 if warm else 20
+        return 10 if warm else 15 if progress.tol >= 1e-2 else 20
     power = 3.0
     if len(progress.gaps) > 1 and progress.gaps[-2][0]:
         earlier, its_gap = progress.gaps[-2]
@@ -101,7 +102,7 @@ def _first_type(problem: Analysis, tol: float) -> np.dtype:
 
 class _State:
     def __init__(self, problem: Analysis, start: Point | None, tau: float, dtype: np.dtype) -> None:
-        self.problem, self.prior, self.tau, self.effort = problem, problem.split_prior, tau, 5
+        self.problem, self.prior, self.tau, self.effort = problem, problem.split_prior, tau, 1
         self.system = problem.system(dtype)
         self.data = self.system.prepare(with_precision(problem.b / problem.lam, dtype))
         self.x = cast((problem.flat() if start is None else start.x) / tau, dtype)

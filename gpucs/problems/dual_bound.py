@@ -38,7 +38,7 @@ def feasible_ray(
     weight = freedom * prior_value / problem.prior.groups / problem.lam
     excess = 0.2 * allowance / (problem.lam * prior_value) if prior_value else 0.0
     g, slack = _approach(problem, point, y, weight, excess)
-    g = with_precision(g, np.float64)
+    g, point.dual = with_precision(g, np.float64), None  # it was overwritten; let its memory go
     T = problem.prior.transform
     if T.tight or T.stencil is not None:
         peak = _restore_exactly(problem, y, g, slack)

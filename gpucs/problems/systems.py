@@ -169,7 +169,7 @@ class Iterative(System):
                 image = A.forward(xp.ones_like(like))
                 first.reshape(-1)[:1] = max(float(dot(image, image)) / like.size, 1e-3 * typical)
         self.filter = Filter(basis or PIXELS, first, second + shift, like)
-        self.steps = 3
+        self.steps = 2
         self.reduction: Scalar = 0.0
 
     def apply(self, x: Array, weight: float) -> Array:

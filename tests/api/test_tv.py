@@ -166,3 +166,10 @@ def test_parameters_and_a_flat_start(method, rng):
         aslinearoperator(entries), b, 0.1, shape=SHAPE, method=method, x0=rng.random(64)
     )
     assert_certified(result, entries, b, 0.1, total_variation(SHAPE), 1e-3)
+
+
+def test_auto_turns_to_newton_steps_at_tight_gaps(rng):
+    entries, b = measure(A := OPERATORS["dct"], rng)
+    loose, tight = (gpucs.tv(A, b, 0.1, tol=tol) for tol in (1e-3, 1e-7))
+    assert (loose.method, tight.method) == ("admm", "pdncg")
+    assert_certified(tight, entries, b, 0.1, total_variation(SHAPE), 1e-7)
