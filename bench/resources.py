@@ -87,7 +87,7 @@ def bandwidth(setting):
 
 def _stack(count, workers, tol):
     """Seconds for the whole call, and the peak memory of this process and of its busiest worker."""
-    import distributed
+    from gpucs.stacks import cluster
 
     mask, b = _problem((256, 256), float)
     with tempfile.TemporaryDirectory() as folder:
@@ -96,12 +96,7 @@ def _stack(count, workers, tol):
             np.lib.format.write_array_header_1_0(file, header)
             for k in range(count):
                 (b * (1 + k / count)).tofile(file)
-        options = {
-            "n_workers": workers,
-            "threads_per_worker": 1,
-            "dashboard_address": "127.0.0.1:0",
-        }
-        with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        with cluster.local_client(cluster.worker_environments(workers, [], 1)) as client:
             solve = partial(
                 gpucs.solve_stack, ops.PartialDCT(mask), lam=0.02, tol=tol, scheduler=client
             )
@@ -111,7 +106,7 @@ def _stack(count, workers, tol):
 
 
 def stacks(setting):
-    """Slices of 256² on a running cluster of one-thread workers, on the CPU."""
+    """Slices of 256² on the local cluster, once started, with one thread a worker."""
     cases = (64, 1, 1e-3), (64, 2, 1e-3), (640, 2, 1e-3)
     rows = [
         (count, workers, *in_new_process(_stack, count, workers, tol))

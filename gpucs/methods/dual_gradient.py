@@ -16,14 +16,17 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 from gpucs import checks
-from gpucs.backend import Array
+from gpucs.backend import Array, Scalar, namespace
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.fista import momentum
-from gpucs.primitives.vectors import combine, norm, scaled
+from gpucs.primitives.vectors import combine, dot, norm, ratio, scaled
 from gpucs.problems.augmented import Augmented, Equality, Primal
 from gpucs.problems.base import Point
 
 CHECK_EVERY = 5
+# The momentum also restarts whenever the residual has fallen by this factor. In completion one slow
+# drift keeps the usual test from firing, while the other modes ring on. Tuned on completion.
+RESTART = 0.06
 # Continuation, tuned on robust PCA. t starts at this share of ‖b‖/‖A‖, and is halved from stage to
 # stage, which lets small entries in early. Once x is feasible t triples back, which settles y.
 FIRST_T, STAGE_STEPS, STAGES = 0.2, 6, 100
@@ -31,7 +34,11 @@ FIRST_T, STAGE_STEPS, STAGES = 0.2, 6, 100
 
 @dataclass(frozen=True)
 class DualGradient(Method):
-    """`step` is h in units of 1/‖A‖²: by default 1 if `accelerated`, and 1.9 if not."""
+    """`step` is h in units of 1/‖A‖²: by default 1 if `accelerated`, and 1.9 if not.
+
+    An accelerated completion meets far less curvature than ‖A‖², so by default it starts with a
+    longer step, and cuts it towards the safe one whenever the curvature that it meets demands.
+    """
 
     accelerated: bool = True
     step: float | None = None
@@ -57,14 +64,25 @@ class DualGradient(Method):
     def _ascend(
         self, problem: Equality, y: Array, t: float, centre: Array, progress: Progress
     ) -> Iterator[tuple[Array, Primal]]:
-        h = (self.step or (1.0 if self.accelerated else 1.9)) / problem.squared_norm
-        last, inertia = y, 1.0
+        safe = (1.0 if self.accelerated else 1.9) / problem.squared_norm
+        adaptive = self.accelerated and self.step is None and problem.boldness > 1
+        h = self.step / problem.squared_norm if self.step else safe * problem.boldness**adaptive
+        last, inertia, mark, before = y, 1.0, problem.size**2, None
         while True:
             primal = problem.primal(y, t, 0.1 * min(progress.gap, 0.1), centre)
             yield y, primal
+            if adaptive:
+                h = (
+                    h
+                    if before is None
+                    else _cut(h, safe, y - before[0], before[1] - primal.residual)
+                )
+                before = y, primal.residual
             y = new = combine(1.0, y, h, primal.residual)
             if self.accelerated:
-                moved = combine(1.0, new, -1.0, last)
+                moved, size = combine(1.0, new, -1.0, last), dot(primal.residual, primal.residual)
+                fallen = size < RESTART**2 * mark
+                mark, inertia = mark + (size - mark) * fallen, inertia + (1 - inertia) * fallen
                 inertia, beta = momentum(inertia, primal.residual, moved)
                 y, last = combine(1.0, new, beta, moved, out=moved), new
 
@@ -87,6 +105,12 @@ class DualGradient(Method):
             factor = min(3.0, first / t) if rising else 0.5
             t, y = t * factor, scaled(factor, y)
         return scaled(tau / t, y)
+
+
+def _cut(h: Scalar, safe: float, move: Array, change: Array) -> Scalar:
+    """h, lowered if need be to one over the curvature along the last move, but not below `safe`."""
+    xp, square = namespace(move), dot(change, change)
+    return xp.maximum(safe, xp.minimum(h, ratio(dot(move, change), square) + h * (square == 0)))
 
 
 def _step(primal: Primal, t: float, due: bool) -> Step:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Shape, device_of, namespace, real_type, with_precision
+from gpucs.backend import Array, Shape, device_of, is_sparse, namespace, real_type, with_precision
 from gpucs.operators.bases import Basis
 from gpucs.primitives.stencil import Stencil
 
@@ -80,7 +80,7 @@ class Operator:
 
     def __matmul__(self, other: Any) -> Any:
         """Apply to an array, flat or of `ishape`, or compose with another operator."""
-        if _algebra().is_operator(other):
+        if _algebra().is_operator(other) or is_sparse(other):
             return _algebra().Product(self, other)
         x = checks.fit("x", checks.array("x", other, finite=False), self.ishape, "A's input")
         if self.precision is not None:

@@ -46,7 +46,10 @@ class Matrix(Operator):
             self.column_squares = Constant(self._column_squares(name, stored))
         self.oshape, self.ishape = ((int(n),) for n in matrix.shape)
         self.is_complex, self.precision = dtype.kind == "c", real_type(dtype)
-        self.matrix = self
+
+    @property
+    def matrix(self) -> "Matrix":  # type: ignore[override]
+        return self  # as an attribute it would be a cycle, and keep the entries alive
 
     @property
     def home(self) -> Array:

@@ -22,6 +22,8 @@ class Primal(NamedTuple):
 class Equality:
     """These problems stop on ‖Ax − b‖/‖b‖. Each x is optimal for the right-hand side Ax."""
 
+    boldness = 1.0  # how many times longer than the safe step a step can usually be
+
     def __init__(self, b: Array, tau: float, squared_norm: float) -> None:
         self.b, self.tau, self.squared_norm, self.size = b, tau, squared_norm, norm(b)
 
@@ -78,6 +80,7 @@ class Completion(Equality):
     ) -> None:
         super().__init__(b, tau, 1.0)
         xp, self.tally = namespace(b), tally
+        self.boldness = max(1.0, 0.7 * shape[0] * shape[1] / b.size)
         self.rows, self.columns, self.shape, self.svd = rows, columns, shape, PartialSVD()
         self.starts = cast(
             xp.searchsorted(rows, xp.arange(shape[0] + 1, dtype=rows.dtype)), rows.dtype

@@ -44,7 +44,7 @@ def visible_gpus(device: str) -> list[str]:
 
 
 @contextmanager
-def _local_client(environments: list[dict[str, str]]) -> Iterator[Any]:
+def local_client(environments: list[dict[str, str]]) -> Iterator[Any]:
     options = {"nthreads": 1, "memory_limit": 0, "host": "127.0.0.1"}
     workers = {
         k: {"cls": distributed.Nanny, "options": {**options, "env": env}}
@@ -58,6 +58,10 @@ def _local_client(environments: list[dict[str, str]]) -> Iterator[Any]:
     }
     scheduler = {"cls": distributed.Scheduler, "options": loopback}
     with (
+        # The scheduler would keep its last thousand messages, each with a slice in it.
+        require("dask", "dask", "A stack").config.set(
+            {"distributed.admin.low-level-log-length": 0}
+        ),
         distributed.SpecCluster(workers, scheduler, silence_logs="ERROR") as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
@@ -78,7 +82,7 @@ def run_all(
     with ExitStack() as stack:
         client = scheduler
         if scheduler is None:
-            client = stack.enter_context(_local_client(environments))
+            client = stack.enter_context(local_client(environments))
         elif not isinstance(scheduler, distributed.Client):
             client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
         name = f"gpucs-{secrets.token_hex(6)}"

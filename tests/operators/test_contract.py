@@ -78,6 +78,7 @@ OPERATORS = {
         lambda x: [*C @ x[:30], *dct(x[30:].reshape(5, 6))],
     ),
     "product": (M @ ops.Identity((5, 6)), lambda x: M @ x.ravel()),
+    "sparse product": (ops.Identity(7) @ sp.csr_array(M), lambda x: M @ x),
     "after tight": (ops.Identity(MASK.sum()) @ ops.PartialDCT(MASK), dct),
     "scaled": (ops.PartialDCT(MASK) * 2j / 4, lambda x: 0.5j * dct(x)),
     "difference": (ops.as_operator(M) - C, lambda x: (M - C) @ x),
