@@ -46,7 +46,7 @@ def completion(setting):
     M, seen = np.matmul(*_low_rank(1000, 10, rng)), rng.random((1000, 1000)) < 0.12
     error = partial(relative, b=M)
     ours = ladder(
-        lambda tol: gpucs.complete_matrix(M, seen, tol=tol).x, error, (1e-2, 3e-5, 1e-5), 1e-4
+        lambda tol: gpucs.complete_matrix(M, seen, tol=tol).x, error, (1e-2, 5e-5, 2e-5, 1e-5), 1e-4
     )
     plain = trace(partial(_plain_svt, M, seen), error, 1e-4, 15 * ours[-1][0])
     race(setting, "completion", {"gpucs": ours, "plain iteration, full SVD": plain}, 1e-4)

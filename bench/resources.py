@@ -24,8 +24,10 @@ def _problem(shape, dtype):
 
 
 def _solve(shape, dtype, method, device):
+    steps = 2 if method == "pdncg" else None  # its peak comes in the first step; `sizes` times it
+
     def solve(mask, b):
-        return gpucs.tv(ops.PartialDCT(mask), b, 0.02, method=method, device=device)
+        return gpucs.tv(ops.PartialDCT(mask), b, 0.02, method=method, max_iter=steps, device=device)
 
     solve(*_problem((32,) * len(shape), dtype))
     mask, b = _problem(shape, dtype)
@@ -44,7 +46,7 @@ def scaling(setting):
     cases = [((p, p), "float32", "auto") for p in (256, 512, 1024, 2048, 4096)]
     cases += [
         ((128,) * 3, "float64", "auto"),
-        *(((p, p), "float64", "pdncg") for p in (256, 512, 1024, 2048)),
+        *(((p, p), "float64", "pdncg") for p in (512, 2048)),
     ]
     rows = [
         ("×".join(map(str, case[0])), *case[1:], *in_new_process(_solve, *case, setting.device))

@@ -8,6 +8,7 @@ Stein's formula, with one random probe for the degrees of freedom (Ramani, Blu a
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -104,9 +105,8 @@ def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Sc
         scale = (
             scale or OUTLIER * float(xp.sort(squares)[count // 2]) or float(xp.max(squares)) or 1.0
         )
-        return float(xp.sum(xp.log(1 + squares / scale))), Point(
-            end.x, end.dual, end.slack, memory=method.carry(end)
-        )
+        start = replace(end, products=None, memory=method.carry(end))
+        return float(xp.sum(xp.log(1 + squares / scale))), start
 
     return score, problem.first_lam() * 0.3
 

@@ -13,7 +13,7 @@ which grow rarer as the run goes on.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ from gpucs.problems.base import Point
 # 1e-4. A cold start has τ at FIRST times the mean |Tx| of a first guess, and lowers it by RATE a
 # step, by RAMP at most. At each check, τ's goal moves towards BALANCE·‖Δz‖/‖Δg‖.
 FIRST, RATE, RAMP, BALANCE = 2.0, 1.12, 20.0, 1.5
+LEAST_SHIFT = 0.25  # the penalty on x ≥ 0, relative to ρ; it rises where that constraint is slow
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,9 @@ class ADMM(Method):
             if self.penalty is None:
                 goal = state.balanced_threshold()
             state.system.tune()
-            if state.is_too_coarse(progress):
-                state = _State(problem, state.point(), state.tau, problem.double)
+            dtype = problem.double if state.is_too_coarse(progress) else state.x.dtype
+            if (shift := state.balanced_shift()) != state.shift or dtype != state.x.dtype:
+                state = _State(problem, replace(state.point(), shift=shift), state.tau, dtype)
 
 
 def _steps_to_next_check(progress: Progress, warm: bool) -> int:
@@ -103,17 +105,19 @@ def _first_type(problem: Analysis, tol: float) -> np.dtype:
 class _State:
     def __init__(self, problem: Analysis, start: Point | None, tau: float, dtype: np.dtype) -> None:
         self.problem, self.prior, self.tau, self.effort = problem, problem.split_prior, tau, 1
-        self.system = problem.system(dtype)
+        self.shift = max(LEAST_SHIFT, start.shift if start else 0) if problem.nonneg else 0.0
+        self.system = problem.system(dtype, self.shift)
         self.data = self.system.prepare(with_precision(problem.b / problem.lam, dtype))
         self.x = cast((problem.flat() if start is None else start.x) / tau, dtype)
         self.x_unit = tau
         self.w, self.w_next = self.prior.field(self.x), self.prior.field(self.x)
         self.out = self.prior.buffer(self.x)
-        self.v = problem.zeros(dtype) if problem.nonneg else None
+        self.v: Array = problem.zeros(dtype) if problem.nonneg else None
+        self.v_before: Array = problem.zeros(dtype) if problem.nonneg else None
         if start is not None and start.dual is not None:
             self.w[...] = start.dual
         if start is not None and start.slack is not None:
-            self.v = cast(start.slack / -problem.shift, dtype)
+            self.v = cast(start.slack / -self.shift, dtype)
         self._split(1.0, 1.0)
 
     def _split(self, relaxation: float, rescale: float) -> None:
@@ -122,7 +126,8 @@ class _State:
         admm_pass(self.prior.stencil, lifted, self.w, relaxation, rescale, self.w_next, self.out)
         self.w, self.w_next, self.q = self.w_next, self.w, self.prior.lower(self.out)
         if self.v is not None:
-            nonneg_pass(self.x, self.v, relaxation, rescale, self.problem.shift, self.q)
+            self.v_before[...] = self.v
+            nonneg_pass(self.x, self.v, relaxation, rescale, self.shift, self.q)
 
     def step(self, relaxation: float, change: float) -> None:
         """One iteration, after which τ is multiplied by `change`."""
@@ -138,9 +143,11 @@ class _State:
 
     def point(self) -> Point:
         xp = self.problem.xp
-        slack: Array = None if self.v is None else xp.maximum(self.v * -self.problem.shift, 0.0)
+        slack: Array = None if self.v is None else xp.maximum(self.v * -self.shift, 0.0)
         dual = project_ball(self.prior.stencil, self.w)
-        return Point(self.x * self.x_unit, dual, slack, memory=self.tau, effort=self.effort)
+        return Point(
+            self.x * self.x_unit, dual, slack, self.shift, memory=self.tau, effort=self.effort
+        )
 
     def balanced_threshold(self) -> float:
         """A τ nearer to the one at which z and g move at the same pace."""
@@ -153,6 +160,18 @@ class _State:
             return self.tau
         factor = min(10.0, max(0.1, (BALANCE * dz / dg) ** 0.8 if dg else 10.0))
         return max(self.tau * factor, 1e-9 * self.problem.length)
+
+    def balanced_shift(self) -> float:
+        """The same for x ≥ 0, whose multiplier is of the size of 1/λ where the data pulls hard."""
+        if self.v is None:
+            return 0.0
+        xp = self.problem.xp
+        du = norm(xp.minimum(self.v, 0.0) - xp.minimum(self.v_before, 0.0))
+        dz = norm(
+            xp.maximum(self.v, 0.0) - xp.maximum(self.v_before, 0.0) * (self.x_unit / self.tau)
+        )
+        factor = 10 if du > 10 * dz else 0.1 if dz > 10 * du else 1
+        return min(1e8, max(LEAST_SHIFT, self.shift * factor))
 
     def is_too_coarse(self, progress: Progress) -> bool:
         """Whether rounding in single precision holds the gap up."""

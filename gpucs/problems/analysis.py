@@ -15,8 +15,6 @@ from gpucs.problems.least_squares import LeastSquares
 from gpucs.problems.priors import Prior
 from gpucs.problems.systems import System, system_type
 
-NONNEG_SHIFT = 0.25  # the penalty on x ≥ 0 as a share of that on Tx
-
 
 class Analysis(LeastSquares):
     def __init__(self, A: Operator, b: Array, dtype: np.dtype, nonneg: bool, prior: Prior) -> None:
@@ -25,7 +23,6 @@ class Analysis(LeastSquares):
         in_fourier = not A.tight and A.diagonal(FOURIER, self.b) is not None
         self.split_prior = prior.circulant() if in_fourier else prior  # the form that solves use
         self.system_type = system_type(A, self.split_prior.transform)
-        self.shift = NONNEG_SHIFT if nonneg else 0.0
         self._systems: dict[Any, System] = {}
 
         # Differences ignore a constant image, so only the data can fix the mean.
@@ -78,11 +75,11 @@ class Analysis(LeastSquares):
     def first_lam(self) -> float:
         return self.typical_curvature * self.length
 
-    def system(self, dtype: np.dtype) -> System:
-        if dtype not in self._systems:
+    def system(self, dtype: np.dtype, shift: float = 0.0) -> System:
+        if dtype not in self._systems or self._systems[dtype].shift != shift:
             kind: Any = self.system_type
             like = cast(self.probe(), dtype) if not kind.exact else self.xp.zeros(1, dtype=dtype)
-            parts = self.A, self.split_prior.transform, self.shift, like, self.typical_curvature
+            parts = self.A, self.split_prior.transform, shift, like, self.typical_curvature
             self._systems[dtype] = kind(*parts)
         return self._systems[dtype]
 

@@ -13,6 +13,7 @@ class Point:
     x: Any
     dual: Array = None  # the prior's dual field, or the multiplier of a constraint
     slack: Array = None  # the multiplier of x ≥ 0
+    shift: float = 0.0  # the penalty on x ≥ 0, relative to that on the prior
     products: Any = None  # results that the certificate needs and the method has already
     memory: Any = None  # what only the same method can use: ADMM's λ/ρ, or a working set
     effort: int = 0  # rounds that are worth spending on the dual bound

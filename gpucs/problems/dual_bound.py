@@ -44,8 +44,9 @@ def feasible_ray(
         peak = _restore_exactly(problem, y, g, slack)
     else:
         peak = _restore_iteratively(problem, y, g, weight)
-    if not 0 < peak < np.inf:
+    if not peak < np.inf:
         return 0.0, 0.0
+    peak = max(peak, 1e-30)  # it is zero if Aᴴy is
     return float(dot(y, problem.b)) / peak, norm(y) / peak
 
 
@@ -53,10 +54,10 @@ def _approach(
     problem: "Analysis", point: Point, y: Array, weight: float, excess: float
 ) -> tuple[Array, Array]:
     """Step 1, until no |g| is over 1 + excess or the effort is spent. It updates y in place."""
-    A, prior, xp, shift = problem.A, problem.split_prior, problem.xp, problem.shift
+    A, prior, xp, shift = problem.A, problem.split_prior, problem.xp, point.shift
     precision = real_type(point.dual.dtype)
     target = A.adjoint(with_precision(y, precision))
-    system = problem.system(target.dtype)
+    system = problem.system(target.dtype, shift)
     g, spare, slack = point.dual, xp.empty_like(point.dual), point.slack
     miss = prior.transform.adjoint(g)
     phi: Array = None

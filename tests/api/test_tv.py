@@ -173,3 +173,17 @@ def test_auto_turns_to_newton_steps_at_tight_gaps(rng):
     loose, tight = (gpucs.tv(A, b, 0.1, tol=tol) for tol in (1e-3, 1e-7))
     assert (loose.method, tight.method) == ("admm", "pdncg")
     assert_certified(tight, entries, b, 0.1, total_variation(SHAPE), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["identity", "dct", "mask", "complex matrix", "matrix-free"])
+def test_nonneg_against_data_that_pulls_hard_below_zero(name, rng):
+    entries, b = measure(A := OPERATORS[name], rng)
+    b = b - 1.5 * entries.sum(axis=1).reshape(b.shape)
+    result = gpucs.tv(A, b, 1e-4, shape=SHAPE, nonneg=True)
+    assert_certified(result, entries, b, 1e-4, total_variation(SHAPE), 1e-3, nonneg=True)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_operator_that_measures_nothing(method):
+    result = gpucs.tv(np.zeros((3, 4)), np.ones(3), 1.0, method=method)
+    assert result.gap < 1e-12 and result.objective == pytest.approx(1.5)
