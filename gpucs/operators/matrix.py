@@ -48,7 +48,7 @@ class Matrix(Operator):
         self.is_complex, self.precision = dtype.kind == "c", real_type(dtype)
 
     @property
-    def matrix(self) -> "Matrix":  # type: ignore[override]
+    def matrix(self) -> "Matrix":
         return self  # as an attribute it would be a cycle, and keep the entries alive
 
     @property
