@@ -10,7 +10,7 @@ IMAGE = shepp_logan(24)
 
 
 def denoise(lam=0.1, **options):
-    return gpucs.tv(ops.Identity(IMAGE.shape), IMAGE, lam, **options)
+    return gpucs.tv(ops.Identity(IMAGE.shape), IMAGE, lam, method="admm", **options)
 
 
 def test_history_and_callback_follow_the_best_point():

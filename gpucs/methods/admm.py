@@ -64,17 +64,24 @@ class ADMM(Method):
             tau = goal = problem.lam / self.penalty
         state = _State(problem, start, tau, _first_type(problem, progress.tol))
         yield Step(state.point, due=False, count=0)
+        longest = math.inf
         while True:
-            for left in reversed(range(_steps_to_next_check(progress, start is not None))):
+            steps = int(min(longest, _steps_to_next_check(progress, start is not None)))
+            for left in reversed(range(steps)):
                 state.step(self.relaxation, min(RATE, max(1 / RATE, goal / state.tau)))
                 # A round of the dual bound costs about a step, so a short run gets few of them.
                 state.effort = min(30, 5 + progress.iterations // 25, 1 + progress.iterations // 4)
                 yield Step(state.point, due=not left)
             if self.penalty is None:
-                goal = state.balanced_threshold()
+                # Where every g has settled on its ball, balancing alone would raise τ for ever.
+                length = max(problem.length, progress.latest.prior / problem.prior.groups)
+                goal = min(state.balanced_threshold(), 10 * length)
             state.system.tune()
             dtype = problem.double if state.is_too_coarse(progress) else state.x.dtype
-            if (shift := state.balanced_shift()) != state.shift or dtype != state.x.dtype:
+            shift = state.balanced_shift()
+            # While the shift is on the move, look again soon.
+            longest = 2 * longest if shift == state.shift else 20 + progress.iterations // 20
+            if shift != state.shift or dtype != state.x.dtype:
                 state = _State(problem, replace(state.point(), shift=shift), state.tau, dtype)
 
 

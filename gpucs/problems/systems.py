@@ -215,7 +215,8 @@ class Split(Iterative):
     def __init__(self, A: Operator, T: Operator, shift: float, like: Array, typical: float) -> None:
         super().__init__(A, T, shift, like, typical)
         assert A.basis is not None and T.basis is not None
-        coupling = namespace(like).full(A.ishape, self.COUPLING, dtype=real_type(like.dtype))
+        self.omega = max(self.COUPLING, shift)  # u carries the multiplier of x ≥ 0 too
+        coupling = namespace(like).full(A.ishape, self.omega, dtype=real_type(like.dtype))
         self.for_x = Filter(T.basis, coupling, self.T.eigenvalues(like) + shift, like)
         self.for_p = Filter(A.basis, A.eigenvalues(like), coupling, like)
         self.steps = 10
@@ -224,7 +225,7 @@ class Split(Iterative):
         return SimpleNamespace(offset=self.for_p.coefficients(self.A.adjoint(data)), p=None)
 
     def solve(self, q: Array, weight: float, data: Any = None, guess: Array = None) -> Array:
-        omega = self.COUPLING
+        omega = self.omega
         if data.p is None:  # the u at which `guess` solves the first equation
             data.p, data.weight = guess.copy(), weight
             data.u = combine(1 / omega, q, -1 / omega, self.T.normal(guess) + self.shift * guess)

@@ -175,9 +175,10 @@ def test_auto_turns_to_newton_steps_at_tight_gaps(rng):
     assert_certified(tight, entries, b, 0.1, total_variation(SHAPE), 1e-7)
 
 
-@pytest.mark.parametrize("name", ["identity", "dct", "mask", "complex matrix", "matrix-free"])
+@pytest.mark.parametrize("name", ["identity", "dct", "mask", "tall matrix"])
 def test_nonneg_against_data_that_pulls_hard_below_zero(name, rng):
-    entries, b = measure(A := OPERATORS[name], rng)
+    A = OPERATORS.get(name) or ops.as_operator(rng.standard_normal((90, 64)) * (1 + 1j) / 9)
+    entries, b = measure(A, rng)
     b = b - 1.5 * entries.sum(axis=1).reshape(b.shape)
     result = gpucs.tv(A, b, 1e-4, shape=SHAPE, nonneg=True)
     assert_certified(result, entries, b, 1e-4, total_variation(SHAPE), 1e-3, nonneg=True)

@@ -104,7 +104,7 @@ def test_admm_does_not_wait_between_checks(machine, monkeypatch, kind, nonneg, r
     }
     A = A.get(kind) or (ops.as_operator(G) if kind == "matrix" else G @ ops.Identity(256))
     b = A @ shepp_logan(16).ravel()
-    options = {"shape": (16, 16), "method": ADMM(), "nonneg": nonneg, "device": "cuda", "tol": 1e-2}
+    options = {"shape": (16, 16), "method": ADMM(), "nonneg": nonneg, "device": "cuda"}
     steps = traffic(machine, monkeypatch, lambda: gpucs.tv(A, b, 0.02, **options))
     assert len(steps) > 20
     for (last, _), (_, asked) in zip(steps, steps[1:], strict=False):

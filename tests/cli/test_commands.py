@@ -124,7 +124,7 @@ def test_errors_are_one_line_and_come_before_any_work(run, monkeypatch, flags, c
 
 
 def test_an_unfinished_run_still_saves(run, monkeypatch):
-    line = "reconstruct image.npy --operator identity --lam 0.01 --tol 1e-14"
+    line = "reconstruct image.npy --operator identity --lam 0.01 --tol 1e-14 --method admm"
     assert run(f"{line} --max-iter 9 -o short.npy")[0] == 3
 
     def interrupt(_):
