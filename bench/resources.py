@@ -1,6 +1,7 @@
 """Time, memory and bandwidth."""
 
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -24,6 +25,7 @@ def _problem(shape, dtype):
 
 
 def _solve(shape, dtype, method, device):
+    warnings.simplefilter("ignore", gpucs.ConvergenceWarning)
     steps = 2 if method == "pdncg" else None  # its peak comes in the first step; `sizes` times it
 
     def solve(mask, b):

@@ -25,6 +25,7 @@ FEWEST_MEASUREMENTS = 10
 STRIDE, LONGEST_WALK = 2.5, 16  # the ratio between the λ of the walk, and their count
 HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rough_steps`
 OUTLINE = 10.0  # measurements this many times larger than most are never held out
+SHADE = 0.96  # a picture's own detail can only inflate the estimate of the noise
 OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
 
 Score = Callable[[float], tuple[float, Point]]
@@ -114,7 +115,7 @@ def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Sc
 def _stein(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Score, float]:
     b, gain = problem.b, math.sqrt(problem.A.tight or 1.0)
     parts = 2 if is_complex(b) else 1
-    noise = noise_level(problem.A.adjoint(b)) / gain or 1e-6 * norm(b) / math.sqrt(b.size)
+    noise = SHADE * noise_level(problem.A.adjoint(b)) / gain or 1e-6 * norm(b) / math.sqrt(b.size)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *b.shape))
     probe = device_of(b).put(signs[0] + 1j * signs[1] if parts == 2 else signs[0])
     nudge = 0.2 * noise

@@ -1,5 +1,6 @@
 """The Dask side: starting workers, giving each the shared job once, and feeding them slices."""
 
+import logging
 import os
 import secrets
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -45,7 +46,7 @@ def visible_gpus(device: str) -> list[str]:
 
 @contextmanager
 def local_client(environments: list[dict[str, str]]) -> Iterator[Any]:
-    options = {"nthreads": 1, "memory_limit": 0, "host": "127.0.0.1"}
+    options = {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR, "host": "127.0.0.1"}
     workers = {
         k: {"cls": distributed.Nanny, "options": {**options, "env": env}}
         for k, env in enumerate(environments)
