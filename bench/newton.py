@@ -89,9 +89,7 @@ def smoothing(setting):
             cells = []
             for mu in mus if preconditioned else mus[:3]:
                 method = PDNCG(mu=mu, preconditioned=preconditioned, max_pcg_steps=10**4)
-                r = gpucs.tv(
-                    A, b, LAM, method=method, tol=1e-16, max_time=40 if preconditioned else 10
-                )
+                r = gpucs.tv(A, b, LAM, method=method, tol=1e-16, max_time=15)
                 cut = " (cut off)" * (r.status == "max_time")
                 inner = r.history[-1].inner_steps
                 cells.append(
