@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from gpucs.backend import Array, Shape, cast, fft, is_complex, namespace
-from gpucs.primitives import dct, walsh
+from gpucs.backend import Array, Shape, cast, is_complex, namespace
+from gpucs.primitives import dct, fourier, walsh
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,16 @@ class Walsh(Basis):
 
 class Fourier(Basis):
     def forward(self, x: Array, dims: int, overwrite: bool = False) -> Array:
-        return fft.transform("fftn", x, tuple(range(-dims, 0)), overwrite)
+        return fourier.forward(x, dims, overwrite)
 
     def inverse(self, c: Array, dims: int, overwrite: bool = False) -> Array:
-        return fft.transform("ifftn", c, tuple(range(-dims, 0)), overwrite)
+        return fourier.inverse(c, dims, overwrite)
 
     def analyse(self, x: Array, overwrite: bool = False) -> Array:
-        return fft.transform("fftn" if is_complex(x) else "rfftn", x, None, overwrite)
+        return self.forward(x, x.ndim, overwrite) if is_complex(x) else fourier.real_forward(x)
 
     def synthesise(self, c: Array, shape: Shape, real: bool) -> Array:
-        return fft.transform("irfftn" if real else "ifftn", c, None, True, s=shape)
+        return fourier.real_inverse(c, shape) if real else self.inverse(c, c.ndim, True)
 
     def restrict(self, eigenvalues: Array, real: bool) -> Array:
         if not real:

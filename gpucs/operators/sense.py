@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Constant, cast, complex_type, device_of, fft, namespace
+from gpucs.backend import Array, Constant, cast, complex_type, device_of, namespace
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import FOURIER, Basis
 from gpucs.operators.sampling import uncenter
@@ -31,7 +31,7 @@ class Sense(Operator):
                 f"maps has shape {maps.shape} and mask {mask.shape}; maps needs the coils on its "
                 "first axis, followed by the shape of mask."
             )
-        xp, self._axes = namespace(maps), tuple(range(1, maps.ndim))
+        xp = namespace(maps)
         with device_of(maps).active():
             maps = cast(maps, complex_type(maps.dtype))
             indices = xp.nonzero(device_of(maps).put(mask).reshape(-1))[0]
@@ -43,7 +43,7 @@ class Sense(Operator):
             sampled = xp.zeros(self.ishape)
             sampled.reshape(-1)[indices] = 1
             # The coils smear each frequency, so the diagonal is the mask blurred by their spectra.
-            spread = xp.sum(xp.abs(fft.transform("fftn", maps, self._axes)) ** 2, axis=0)
+            spread = xp.sum(xp.abs(FOURIER.forward(maps, mask.ndim)) ** 2, axis=0)
             product = FOURIER.analyse(sampled) * xp.conj(FOURIER.analyse(cast(spread, np.float64)))
             diagonal = FOURIER.synthesise(product, self.ishape, True) / sampled.size**0.5
             tables = maps, xp.conj(maps), indices, phases, xp.maximum(diagonal, 0.0)
@@ -52,14 +52,14 @@ class Sense(Operator):
         )
 
     def forward(self, x: Array) -> Array:
-        kspace = fft.transform("fftn", self._maps.like(x) * x, self._axes, True)
+        kspace = FOURIER.forward(self._maps.like(x) * x, x.ndim, overwrite=True)
         kspace = kspace.reshape(len(kspace), -1)
         return namespace(x).take(kspace, self._indices.like(x), axis=1) * self._phases.like(x)
 
     def adjoint(self, y: Array) -> Array:
         kspace = namespace(y).zeros((len(y), *self.ishape), dtype=complex_type(y.dtype))
         kspace.reshape(len(y), -1)[:, self._indices.like(y)] = y * self._phases.like(y).conj()
-        images = fft.transform("ifftn", kspace, self._axes, True)
+        images = FOURIER.inverse(kspace, len(self.ishape), overwrite=True)
         images *= self._conjugates.like(y)
         return namespace(y).sum(images, axis=0)
 
@@ -102,7 +102,7 @@ class Sense(Operator):
                 taper = xp.cos(np.pi * (xp.arange(n) - n // 2) / (calibration + 2))
                 low *= cast(taper, low.real.dtype).reshape(n, *[1] * (kspace.ndim - 1 - axis))
             half = tuple(n // 2 for n in shape)
-            low = fft.transform("ifftn", xp.roll(low, tuple(-n for n in half), axis=axes), axes)
+            low = FOURIER.inverse(xp.roll(low, tuple(-n for n in half), axis=axes), len(axes))
             images = xp.roll(low, half, axis=axes)
             size = xp.sqrt(xp.sum(xp.abs(images) ** 2, axis=0))
             return images / (size + (size == 0))

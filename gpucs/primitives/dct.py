@@ -1,7 +1,7 @@
 """The orthonormal DCT-II over the last one to three axes, and its inverse.
 
-The host's is SciPy's. CuPy's own makes several temporaries for each axis, so a GPU runs one real
-FFT between two fused passes.
+CuPy's own makes several temporaries for each axis, so a GPU runs one real FFT between two fused
+passes.
 """
 
 import math
@@ -20,12 +20,13 @@ from gpucs.backend import (
     on_host,
     real_type,
 )
+from gpucs.primitives.fourier import on_the_host
 
 
 def dct(x: Array, dims: int, overwrite: bool = False) -> Array:
     axes = tuple(range(-dims, 0))
     if on_host(x):
-        return fft.transform("dctn", x, axes, overwrite)
+        return on_the_host(x, axes, True, False, overwrite)
     xp, (sizes, stack) = namespace(x), _layout(x, dims)
     planes = xp.empty(stack, dtype=real_type(x.dtype))
     kernels.launch_over("dct:dct_reorder", planes, x.size, *sizes, 0, _parts(x), planes)
@@ -39,7 +40,7 @@ def dct(x: Array, dims: int, overwrite: bool = False) -> Array:
 def idct(x: Array, dims: int, overwrite: bool = False) -> Array:
     axes = tuple(range(-dims, 0))
     if on_host(x):
-        return fft.transform("idctn", x, axes, overwrite)
+        return on_the_host(x, axes, True, True, overwrite)
     xp, (sizes, stack), parts = namespace(x), _layout(x, dims), _parts(x)
     spectrum = xp.empty((*stack[:-1], stack[-1] // 2 + 1), dtype=complex_type(x.dtype))
     tables = [_twiddles(n, True).like(x) for n in sizes[1:4]]

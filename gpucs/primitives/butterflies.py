@@ -1,0 +1,236 @@
+"""The host's FFT of many lines at once, one line in each SIMD lane.
+
+SciPy's wheels use 128-bit vectors and copy each line in and out by the element. This is two to
+three times as fast on an image. A bundle of lines is gathered into a buffer that stays in cache,
+transformed there by decimation in time, and scattered back. Two real lines share one complex lane.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucs.backend import Array, complex_type, real_type, threads
+from gpucs.primitives import lanes
+from gpucs.primitives.jit import compiled
+from gpucs.primitives.lanes import load, scale, store, times_minus_i
+
+RADICES = (4, 2, 3, 5, 7, 11, 13)
+LONGEST = 2**14  # a longer line's buffer leaves the second-level cache
+LEAST_SIZE, LEAST_LINES = 2**14, 16  # less work is not worth compiling for, or leaves lanes idle
+GROUP = 4  # bundles of columns gathered together, so that each visit to a row reads 256 bytes
+
+
+class Plan(NamedTuple):
+    """One transform of one length. A slot is an offset into the buffer."""
+
+    enter: Array  # the slot of each input
+    leave: Array  # the slot of each output
+    radices: Array
+    twiddles: Array
+    before: Array  # (2, n) weights with which entries k and n − k are mixed first, or empty
+    after: Array  # and last
+
+
+def covers(x: Array, axis: int) -> bool:
+    n, inner = x.shape[axis], math.prod(x.shape[axis:][1:])
+    enough = x.size >= LEAST_SIZE and (inner if inner > 1 else x.size // n) >= LEAST_LINES
+    return enough and 1 < n <= LONGEST and math.prod(_radices(n)) == n
+
+
+def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> None:
+    """The orthonormal DCT-II or DFT along an axis that it `covers`. `out` may be x."""
+    real, n, inner = real_type(x.dtype), x.shape[axis], math.prod(x.shape[axis:][1:])
+    parts, width = x.itemsize // real.itemsize, lanes.HALF_BYTES // real.itemsize
+    plan = _plan(n, cosine, inverse, real, parts if inner == 1 else 1)
+    source, target = (a.reshape(-1).view(real) for a in (x, out))
+    if inner == 1:
+        loop, shape = _along_rows, (parts, x.size // n)
+        count = -(-x.size // n * parts // (2 * width))
+    else:
+        loop, shape = _down_columns, (1 if cosine else 2, inner * parts)
+        count = x.size // (n * inner) * -(-inner * parts // (2 * width * GROUP))
+
+    def part(start: int, stop: int) -> None:
+        spare = np.empty((GROUP * (n + 1) + max(RADICES) + 1) * 2 * width, real)
+        work = spare[-spare.ctypes.data % (2 * lanes.HALF_BYTES) // real.itemsize :]
+        loop(start, stop, source, target, work, *shape, *plan)
+
+    threads.share(part, count, source.size)
+
+
+@lru_cache(maxsize=256)
+def _radices(n: int) -> tuple[int, ...]:
+    radix = next((r for r in RADICES if n % r == 0), None)
+    rest = () if radix is None else (radix, *_radices(n // radix))
+    return tuple(sorted(rest, key=lambda r: (r != 2, r == 4)))
+
+
+@lru_cache(maxsize=64)
+def _plan(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) -> Plan:
+    """The DCT is Makhoul's: a DFT of the even entries and then the odd ones reversed.
+
+    With two `parts`, `enter` and `leave` hold the slots of the real and imaginary parts in turn.
+    """
+    k, radices, twiddles, span = np.arange(n), _radices(n), [], 1
+    for radix in radices:
+        turns = np.outer(np.arange(span), np.arange(radix)).ravel() / (span * radix)
+        twiddles.append(np.exp(-2j * np.pi * turns) * (n**-0.5 if span == 1 else 1))
+        twiddles.append(np.exp(2j * np.pi * np.arange(radix) / radix))
+        span *= radix
+    enter = k.reshape(radices).T.ravel().argsort()  # digit reversal
+    leave = -k % n if inverse else k
+    before = after = np.empty((2, 0))
+    if cosine:
+        folded, phase = np.where(k % 2, n - 1 - k // 2, k // 2), np.exp(0.5j * np.pi * k / n)
+        mix = np.stack([phase, -1j * phase] if inverse else [phase.conj(), phase]) * 0.5**0.5
+        mix[:, 0] = 1, 0
+        if inverse:
+            before, leave = mix, leave[folded]
+        else:
+            after, enter = mix, enter[folded]
+    width = lanes.HALF_BYTES // real.itemsize
+    enter, leave = ((2 * s[:, None] + np.arange(parts)).ravel() * width for s in (enter, leave))
+    tables = (a.astype(complex_type(real)) for a in (np.concatenate(twiddles), before, after))
+    return Plan(enter, leave, np.array(radices), *tables)
+
+
+@compiled
+def _radix_4(work: Array, size: int, span: int, step: int, twiddles: Array) -> None:
+    gap = span * step
+    for k in range(span):
+        at, w0, w1 = k * step, twiddles[np.uintp(4 * k)], twiddles[np.uintp(4 * k + 1)]
+        w2, w3 = twiddles[np.uintp(4 * k + 2)], twiddles[np.uintp(4 * k + 3)]
+        while at < size:  # a range with a step would divide
+            a, b = scale(load(work, at), w0.real), scale(load(work, at + gap), w1)
+            c, d = scale(load(work, at + 2 * gap), w2), scale(load(work, at + 3 * gap), w3)
+            even, odd, rest, turned = a + c, b + d, a - c, times_minus_i(b - d)
+            store(work, at, even + odd)
+            store(work, at + gap, rest + turned)
+            store(work, at + 2 * gap, even - odd)
+            store(work, at + 3 * gap, rest - turned)
+            at += 4 * gap
+
+
+@compiled
+def _radix_2(work: Array, size: int, step: int, factor: float) -> None:
+    """This comes first if at all, so it has no twiddles."""
+    for at in range(0, size, 2 * step):
+        a, b = scale(load(work, at), factor), scale(load(work, at + step), factor)
+        store(work, at, a + b)
+        store(work, at + step, a - b)
+
+
+@compiled
+def _radix_odd(
+    work: Array, size: int, span: int, step: int, twiddles: Array, radix: int, spare: Array
+) -> None:
+    """The plain sums, halved by pairing entries j and radix − j."""
+    gap, roots = span * step, twiddles[span * radix :]
+    for k in range(span):
+        w = twiddles[radix * k :]
+        for at in range(k * step, size, radix * gap):
+            total = first = scale(load(work, at), w[0].real)
+            for j in range(1, radix // 2 + 1):
+                a = scale(load(work, at + j * gap), w[j])
+                b = scale(load(work, at + (radix - j) * gap), w[radix - j])
+                store(spare, j * step, a + b)
+                store(spare, (radix - j) * step, times_minus_i(a - b))
+                total = total + (a + b)
+            store(work, at, total)
+            for m in range(1, radix // 2 + 1):
+                cosines = first + scale(load(spare, step), roots[m].real)
+                sines, turn = scale(load(spare, (radix - 1) * step), roots[m].imag), m
+                for j in range(2, radix // 2 + 1):
+                    turn += m if turn + m < radix else m - radix
+                    cosines = cosines + scale(load(spare, j * step), roots[turn].real)
+                    sines = sines + scale(load(spare, (radix - j) * step), roots[turn].imag)
+                store(work, at + m * gap, cosines + sines)
+                store(work, at + (radix - m) * gap, cosines - sines)
+
+
+@compiled
+def _mix(work: Array, slots: Array, parts: int, weights: Array) -> None:
+    n = weights.shape[1]
+    for k in range(1, (n + 2) // 2):
+        low, high = slots[np.uintp(k * parts)], slots[np.uintp((n - k) * parts)]
+        a, b, i, j = load(work, low), load(work, high), np.uintp(k), np.uintp(n - k)
+        store(work, low, scale(a, weights[0, i]) + scale(b, weights[1, i]))
+        store(work, high, scale(b, weights[0, j]) + scale(a, weights[1, j]))
+
+
+@compiled
+def _bundle(work: Array, spare: Array, n: int, plan: Plan) -> None:
+    enter, leave, radices, twiddles, before, after = plan
+    step, parts, span = 2 * lanes.HALF_BYTES // work.itemsize, enter.size // n, 1
+    _mix(work, enter, parts, before)
+    for radix in radices:
+        if radix == 4:
+            _radix_4(work, n * step, span, step, twiddles)
+        elif radix == 2:
+            _radix_2(work, n * step, step, twiddles[0].real)
+        else:
+            _radix_odd(work, n * step, span, step, twiddles, radix, spare)
+        twiddles, span = twiddles[(span + 1) * radix :], span * radix
+    _mix(work, leave, parts, after)
+
+
+@compiled
+def _along_rows(
+    start: int, stop: int, source: Array, target: Array, work: Array, parts: int, rows: int, *plan
+) -> None:
+    enter, leave = plan[0], plan[1]
+    width, length = lanes.HALF_BYTES // work.itemsize, enter.size
+    n, height = length // parts, 2 * width // parts
+    for top in range(start * height, stop * height, height):
+        here = min(height, rows - top)
+        tiled = length - length % width if here == height else 0
+        for lane in range(0, height, width):
+            for j in range(0, tiled, width):
+                lanes.tile_in(source, (top + lane) * length + j, length, work, lane, enter[j:])
+        for j in range(tiled, length):
+            for lane in range(height):
+                work[enter[j] + lane] = source[(top + lane) * length + j] if lane < here else 0
+        _bundle(work, work[n * 2 * width :], n, plan)
+        for lane in range(0, height, width):
+            for j in range(0, tiled, width):
+                lanes.tile_out(target, (top + lane) * length + j, length, work, lane, leave[j:])
+        for j in range(tiled, length):
+            for lane in range(here):
+                target[(top + lane) * length + j] = work[leave[j] + lane]
+
+
+@compiled
+def _down_columns(
+    start: int, stop: int, source: Array, target: Array, work: Array, parts: int, length: int, *plan
+) -> None:
+    enter, leave = plan[0], plan[1]
+    n, step = enter.size, 2 * lanes.HALF_BYTES // work.itemsize
+    size, across = (n + 1) * step, -(-length // (GROUP * step))
+    for item in range(start, stop):
+        left = item % across * GROUP * step
+        corner = item // across * n * length + left
+        full, rest = divmod(min(GROUP * step, length - left), step)
+        for j in range(n):
+            for b in range(full):
+                v = load(source, corner + j * length + b * step)
+                store(work, b * size + enter[j], lanes.unzipped(v) if parts == 2 else v)
+            if rest:
+                at, row = full * size + enter[j], source[corner + j * length + full * step :]
+                for lane in range(step):
+                    work[at + lane] = row[lane] if lane < rest else 0
+                if parts == 2:
+                    store(work, at, lanes.unzipped(load(work, at)))
+        for b in range(full + (rest > 0)):
+            _bundle(work[b * size :], work[GROUP * size :], n, plan)
+        for j in range(n):
+            for b in range(full):
+                v = load(work, b * size + leave[j])
+                store(target, corner + j * length + b * step, lanes.zipped(v) if parts == 2 else v)
+            if rest:
+                at, out = full * size + leave[j], target[corner + j * length + full * step :]
+                if parts == 2:
+                    store(work, at, lanes.zipped(load(work, at)))
+                for lane in range(rest):
+                    out[lane] = work[at + lane]
