@@ -6,11 +6,12 @@ and its idle threads spin against those of the FFT and BLAS.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from queue import SimpleQueue
 from typing import Any
 
 GRAIN = 60_000  # elements; with fewer, waking a thread (about 50 µs) costs more than it saves
@@ -45,9 +46,50 @@ def count_for(work: int) -> int:
     return 1 if work < 2 * GRAIN else min(count(), work // GRAIN)
 
 
+class _Job:
+    """One part of a loop. A Future costs some 40 µs more, which is a fifth of a 512² pass."""
+
+    def __init__(self, loop: Callable[..., Any], *arguments: Any) -> None:
+        self.loop, self.arguments = loop, arguments
+        self.result: Any = None
+        self.error: BaseException | None = None
+        self.done, self.running = False, threading.Lock()
+        self.running.acquire()
+
+    def run(self) -> None:
+        try:
+            self.result = self.loop(*self.arguments)
+        except BaseException as error:  # raised again in the caller
+            self.error = error
+        self.done = True
+        self.running.release()
+
+    def outcome(self) -> Any:
+        if not self.done:
+            self.running.acquire()
+        if self.error is not None:
+            raise self.error
+        return self.result
+
+
+class _Pool:
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.size = 0
+
+    def grow(self, size: int) -> None:
+        while self.size < size:
+            threading.Thread(target=self._serve, name="gpucs", daemon=True).start()
+            self.size += 1
+
+    def _serve(self) -> None:
+        while True:
+            self.jobs.get().run()
+
+
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:  # keyed by process: threads do not survive a fork
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="gpucs")
+def _pool(process: int) -> _Pool:  # keyed by process: threads do not survive a fork
+    return _Pool()
 
 
 def share(loop: Callable[..., Any], items: int, work: int, *arguments: Any) -> list[Any]:
@@ -55,10 +97,15 @@ def share(loop: Callable[..., Any], items: int, work: int, *arguments: Any) -> l
     if work < 2 * GRAIN or (parts := min(count_for(work), items)) <= 1:
         return [loop(0, items, *arguments)]
     cuts = [items * part // parts for part in range(parts + 1)]
-    pool = _pool(os.getpid())
-    others = [pool.submit(loop, cuts[k], cuts[k + 1], *arguments) for k in range(1, parts)]
+    pool, posted = _pool(os.getpid()), []
+    pool.grow(parts - 1)
     try:
-        return [loop(0, cuts[1], *arguments), *(other.result() for other in others)]
+        for k in range(1, parts):
+            pool.jobs.put(job := _Job(loop, cuts[k], cuts[k + 1], *arguments))
+            posted.append(job)
+        return [loop(0, cuts[1], *arguments), *[job.outcome() for job in posted]]
     except BaseException:  # on Ctrl-C, no thread may still be writing when the caller goes on
-        wait(others)
+        for job in posted:
+            with suppress(Exception):
+                job.outcome()
         raise

@@ -176,13 +176,18 @@ def group_inner(grid: Grid, f: Array, g: Array, n: int, last: int, out: Array) -
 
 
 @compiled
+def ball_factor(square: float) -> float:
+    one = np.float32(1)
+    return one / np.sqrt(one if square < one else square)
+
+
+@compiled
 def ball_factors(grid: Grid, f: Array, n: int, last: int, out: Array) -> None:
     """out[k] ← the factors that take group k of f into the unit ball."""
-    one = np.float32(1)
     group_inner(grid, f, f, n, last, out)
     for group in range(groups(grid)):
         for j in range(n):
-            out[group, j] = one / np.sqrt(one if out[group, j] < one else out[group, j])
+            out[group, j] = ball_factor(out[group, j])
 
 
 @compiled
