@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucs.backend import cuda
-from gpucs.backend.arrays import Array, namespace, on_host
+from gpucs.backend.arrays import Array, namespace, on_host, real_type
 
 
 def checked(name: str, matrix: Array, **options: Any) -> Any:
@@ -18,11 +18,26 @@ def checked(name: str, matrix: Array, **options: Any) -> Any:
 def inverse_cholesky(matrices: Array) -> Array:
     """L⁻¹ for each positive definite L Lᵀ of a stack. A GPU does not wait to report failure."""
     xp = namespace(matrices)
+    if on_host(matrices) and matrices.ndim == 2 and real_type(matrices.dtype) == np.float32:
+        return _by_halves(matrices, np.zeros_like(matrices))
     lower = xp.linalg.cholesky(matrices)
     if on_host(matrices):
         return _invert_lower(lower)
     identity = xp.zeros_like(lower) + xp.eye(lower.shape[-1], dtype=lower.dtype)
     return cuda.scipy("linalg").solve_triangular(lower, identity, lower=True)
+
+
+def _by_halves(matrix: Array, out: Array) -> Array:
+    """By products alone, since NumPy's Cholesky would work in double precision."""
+    if len(matrix) <= 64:
+        out[...] = _invert_lower(np.linalg.cholesky(matrix))
+        return out
+    half = len(matrix) // 2
+    top = _by_halves(matrix[:half, :half], out[:half, :half])
+    below = matrix[half:, :half] @ top.conj().T
+    bottom = _by_halves(matrix[half:, half:] - below @ below.conj().T, out[half:, half:])
+    np.matmul(bottom, below @ -top, out=out[half:, :half])
+    return out
 
 
 def _invert_lower(lower: Array) -> Array:

@@ -25,6 +25,7 @@ from gpucs.primitives.dual_bound import project_ball
 from gpucs.primitives.vectors import combine, norm, scaled
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
+from gpucs.problems.systems.woodbury import Woodbury
 
 # Tuned on denoising, deblurring, MRI, a single-pixel camera and partial DCTs, to gaps of 1e-3 and
 # 1e-4. A cold start has τ at FIRST times the mean |Tx| of a first guess, and lowers it by RATE a
@@ -104,7 +105,9 @@ def _first_type(problem: Analysis, tol: float) -> np.dtype:
     in_range &= 1e-12 < norm(problem.b) / problem.lam < 1e15 and 1e-25 < problem.length < 1e25
     parts = problem.A, problem.prior.transform
     wanted = problem.dtype != problem.double or all(part.precision is None for part in parts)
-    if problem.system_type.allows_single and wanted and in_range and tol >= 1e-6:
+    if problem.system_type is Woodbury:  # worth a second copy of A, but not a second set-up
+        wanted = tol >= 1e-4
+    if wanted and in_range and tol >= 1e-6:
         return np.dtype(np.complex64 if problem.double.kind == "c" else np.float32)
     return problem.double
 
@@ -186,5 +189,6 @@ class _State:
             return False
         noise = 1.2e-7 * self.x_unit * norm(self.x) / math.sqrt(self.x.size)
         cost = self.problem.lam * self.prior.groups * noise / progress.latest.objective
-        stalled = len(progress.gaps) > 2 and progress.gap > 0.7 * progress.gaps[-3][1]
-        return 20 * cost > progress.gap or stalled
+        earlier = [gap for done, gap in progress.gaps if 0 < 2 * done <= progress.iterations]
+        stalled = bool(earlier) and progress.gap > 0.7 * earlier[-1]
+        return 20 * cost > progress.gap or stalled or self.system.too_coarse

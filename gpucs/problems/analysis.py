@@ -13,7 +13,8 @@ from gpucs.problems.base import Certificate, Point, bound_along
 from gpucs.problems.dual_bound import feasible_ray
 from gpucs.problems.least_squares import LeastSquares
 from gpucs.problems.priors import Prior
-from gpucs.problems.systems import System, system_type
+from gpucs.problems.systems import system_type
+from gpucs.problems.systems.base import System
 
 
 class Analysis(LeastSquares):
@@ -77,7 +78,7 @@ class Analysis(LeastSquares):
 
     def system(self, dtype: np.dtype, shift: float = 0.0) -> System:
         if dtype not in self._systems or self._systems[dtype].shift != shift:
-            kind: Any = self.system_type
+            kind = self.system_type
             like = cast(self.probe(), dtype) if not kind.exact else self.xp.zeros(1, dtype=dtype)
             parts = self.A, self.split_prior.transform, shift, like, self.typical_curvature
             self._systems[dtype] = kind(*parts)

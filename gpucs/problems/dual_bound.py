@@ -18,7 +18,8 @@ from gpucs.backend import Array, cast, real_type, with_precision
 from gpucs.primitives.dual_bound import add_differences, repair_pass
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Point
-from gpucs.problems.systems import Filter, Iterative, own_basis
+from gpucs.problems.systems.iterative import Iterative
+from gpucs.problems.systems.spectral import Filter, own_basis
 
 if TYPE_CHECKING:
     from gpucs.problems.analysis import Analysis
@@ -65,10 +66,7 @@ def _approach(
         combine(1.0, target, -1.0, miss, out=miss)
         if slack is not None:
             miss += slack
-        if isinstance(system, Iterative):
-            phi = system.iterate(miss, weight, phi, 10 * system.steps, eta=0.1).x
-        else:
-            phi = system.solve(miss, weight, guess=phi)
+        phi, moved = system.project(miss, weight, phi)
         lifted = prior.lift(phi)
         if not left:
             break
@@ -79,7 +77,8 @@ def _approach(
         if slack is not None:
             slack = xp.maximum(slack - 2 * shift * phi, 0.0) + shift * phi
     add_differences(prior.stencil, lifted, g)
-    combine(1.0, y, -weight, with_precision(A.forward(phi), np.float64), out=y)
+    factor, moved = (-weight, A.forward(phi)) if moved is None else (1.0, moved)
+    combine(1.0, y, factor, with_precision(moved, np.float64), out=y)
     return g, None if slack is None else cast(xp.maximum(slack - shift * phi, 0.0), np.float64)
 
 
