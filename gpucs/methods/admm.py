@@ -31,6 +31,9 @@ from gpucs.problems.systems.woodbury import Woodbury
 # 1e-4. A cold start has τ at FIRST times the mean |Tx| of a first guess, and lowers it by RATE a
 # step, by RAMP at most. At each check, τ's goal moves towards BALANCE·‖Δz‖/‖Δg‖.
 FIRST, RATE, RAMP, BALANCE = 2.0, 1.12, 20.0, 1.5
+# Late in a run g lags x and holds the gap up, so BALANCE grows with the steps, to LEAN times.
+EARLY_STEPS, LEAN = 100, 10.0
+SINGLE_FLOOR = 4e-5  # single-precision steps may prove no smaller gap
 LEAST_SHIFT = 0.25  # the penalty on x ≥ 0, relative to ρ; it rises where that constraint is slow
 
 
@@ -64,10 +67,10 @@ class ADMM(Method):
         if self.penalty is not None:
             tau = goal = problem.lam / self.penalty
         state = _State(problem, start, tau, _first_type(problem, progress.tol))
+        steps, longest = _steps_to_next_check(progress, start is not None), math.inf
+        state.expect(goal, steps)
         yield Step(state.point, due=False, count=0)
-        longest = math.inf
         while True:
-            steps = int(min(longest, _steps_to_next_check(progress, start is not None)))
             for left in reversed(range(steps)):
                 state.step(self.relaxation, min(RATE, max(1 / RATE, goal / state.tau)))
                 # A round of the dual bound costs about a step, so a short run gets few of them.
@@ -76,14 +79,15 @@ class ADMM(Method):
             if self.penalty is None:
                 # Where every g has settled on its ball, balancing alone would raise τ for ever.
                 length = max(problem.length, progress.latest.prior / problem.prior.groups)
-                goal = min(state.balanced_threshold(), 10 * length)
-            state.system.tune()
+                goal = min(state.balanced_threshold(progress.iterations), 10 * length)
             dtype = problem.double if state.is_too_coarse(progress) else state.x.dtype
             shift = state.balanced_shift()
             # While the shift is on the move, look again soon.
             longest = 2 * longest if shift == state.shift else 20 + progress.iterations // 20
             if shift != state.shift or dtype != state.x.dtype:
                 state = _State(problem, replace(state.point(), shift=shift), state.tau, dtype)
+            steps = int(min(longest, _steps_to_next_check(progress, start is not None)))
+            state.expect(goal, steps)
 
 
 def _steps_to_next_check(progress: Progress, warm: bool) -> int:
@@ -117,7 +121,8 @@ class _State:
         self.problem, self.prior, self.tau, self.effort = problem, problem.split_prior, tau, 1
         self.shift = max(LEAST_SHIFT, start.shift if start else 0) if problem.nonneg else 0.0
         self.system = problem.system(dtype, self.shift)
-        self.data = self.system.prepare(with_precision(problem.b / problem.lam, dtype))
+        data = with_precision(problem.b / problem.lam, dtype)
+        self.data = self.system.prepare(data, start.products if start else None)
         self.x = cast((problem.flat() if start is None else start.x) / tau, dtype)
         self.x_unit = tau
         self.w, self.w_next = self.prior.field(self.x), self.prior.field(self.x)
@@ -139,6 +144,12 @@ class _State:
             self.v_before[...] = self.v
             nonneg_pass(self.x, self.v, relaxation, rescale, self.shift, self.q)
 
+    def expect(self, goal: float, steps: int) -> None:
+        """Ready the system for the steps to the next check, in which τ moves towards `goal`."""
+        reach = RATE ** min(steps, 100)
+        end = min(self.tau * reach, max(self.tau / reach, goal))
+        self.system.tune(*sorted(tau / self.problem.lam for tau in (self.tau, end)))
+
     def step(self, relaxation: float, change: float) -> None:
         """One iteration, after which τ is multiplied by `change`."""
         guess = self.x
@@ -154,12 +165,15 @@ class _State:
     def point(self) -> Point:
         xp = self.problem.xp
         slack: Array = None if self.v is None else xp.maximum(self.v * -self.shift, 0.0)
-        dual = project_ball(self.prior.stencil, self.w)
+        dual, multiplier = (
+            project_ball(self.prior.stencil, self.w),
+            self.system.multiplier(self.data),
+        )
         return Point(
-            self.x * self.x_unit, dual, slack, self.shift, memory=self.tau, effort=self.effort
+            self.x * self.x_unit, dual, slack, self.shift, multiplier, self.tau, self.effort
         )
 
-    def balanced_threshold(self) -> float:
+    def balanced_threshold(self, done: int) -> float:
         """A τ nearer to the one at which z and g move at the same pace."""
         g, old_g = (project_ball(self.prior.stencil, w) for w in (self.w, self.w_next))
         dz = combine(-1.0, g, 1.0, self.w)
@@ -168,7 +182,8 @@ class _State:
         dz = norm(combine(1.0, dz, -self.x_unit / self.tau, old_z, out=dz))
         if not (dz or dg):
             return self.tau
-        factor = min(10.0, max(0.1, (BALANCE * dz / dg) ** 0.8 if dg else 10.0))
+        balance = BALANCE * min(LEAN, max(1.0, done / EARLY_STEPS))
+        factor = min(10.0, max(0.1, (balance * dz / dg) ** 0.8 if dg else 10.0))
         return max(self.tau * factor, 1e-9 * self.problem.length)
 
     def balanced_shift(self) -> float:
@@ -189,6 +204,9 @@ class _State:
             return False
         noise = 1.2e-7 * self.x_unit * norm(self.x) / math.sqrt(self.x.size)
         cost = self.problem.lam * self.prior.groups * noise / progress.latest.objective
-        earlier = [gap for done, gap in progress.gaps if 0 < 2 * done <= progress.iterations]
-        stalled = bool(earlier) and progress.gap > 0.7 * earlier[-1]
-        return 20 * cost > progress.gap or stalled or self.system.too_coarse
+        # A healthy gap falls faster than 1/steps, once a slow start is behind it.
+        since = progress.iterations / (2 if progress.gap < 5e-4 else 6)
+        earlier = [done * gap for done, gap in progress.gaps if 0 < done <= since]
+        stalled = bool(earlier) and progress.gap * progress.iterations > 1.3 * earlier[-1]
+        near_floor = progress.tol < SINGLE_FLOOR and progress.gap < 5 * SINGLE_FLOOR
+        return near_floor or stalled or 20 * cost > progress.gap or self.system.too_coarse

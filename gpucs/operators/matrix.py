@@ -98,9 +98,9 @@ class Matrix(Operator):
             return sum(v[part] @ with_precision(stored[part], v.dtype) for part in parts)
         return namespace(v).concat([with_precision(stored[part], v.dtype) @ v for part in parts])
 
-    def entries(self, like: Array, convert: bool = False) -> Any:
-        """The matrix on the device of `like`, in its precision if asked. Never write to it."""
-        stored = self._stored.like(like, convert)
+    def entries(self, like: Array) -> Any:
+        """The matrix as it is stored, on the device of `like`. Never write to it."""
+        stored = self._stored.like(like, convert=False)
         return stored.T if self.transposed else stored
 
     def columns(self, indices: Array) -> Any:

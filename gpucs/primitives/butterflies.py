@@ -6,6 +6,7 @@ transformed there by decimation in time, and scattered back. Two real lines shar
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -45,6 +46,7 @@ def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> N
     parts, width = x.itemsize // real.itemsize, lanes.HALF_BYTES // real.itemsize
     plan = _plan(n, cosine, inverse, real, parts if inner == 1 else 1)
     source, target = (a.reshape(-1).view(real) for a in (x, out))
+    loop: Callable[..., None]
     if inner == 1:
         loop, shape = _along_rows, (parts, x.size // n)
         count = -(-x.size // n * parts // (2 * width))
@@ -55,7 +57,7 @@ def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> N
     def part(start: int, stop: int) -> None:
         spare = np.empty((GROUP * (n + 1) + max(RADICES) + 1) * 2 * width, real)
         work = spare[-spare.ctypes.data % (2 * lanes.HALF_BYTES) // real.itemsize :]
-        loop(start, stop, source, target, work, *shape, *plan)
+        loop(start, stop, source, target, work, *shape, tuple(plan))  # a named one is slow to pass
 
     threads.share(part, count, source.size)
 
@@ -178,7 +180,14 @@ def _bundle(work: Array, spare: Array, n: int, plan: Plan) -> None:
 
 @compiled
 def _along_rows(
-    start: int, stop: int, source: Array, target: Array, work: Array, parts: int, rows: int, *plan
+    start: int,
+    stop: int,
+    source: Array,
+    target: Array,
+    work: Array,
+    parts: int,
+    rows: int,
+    plan: Plan,
 ) -> None:
     enter, leave = plan[0], plan[1]
     width, length = lanes.HALF_BYTES // work.itemsize, enter.size
@@ -203,7 +212,14 @@ def _along_rows(
 
 @compiled
 def _down_columns(
-    start: int, stop: int, source: Array, target: Array, work: Array, parts: int, length: int, *plan
+    start: int,
+    stop: int,
+    source: Array,
+    target: Array,
+    work: Array,
+    parts: int,
+    length: int,
+    plan: Plan,
 ) -> None:
     enter, leave = plan[0], plan[1]
     n, step = enter.size, 2 * lanes.HALF_BYTES // work.itemsize

@@ -62,7 +62,8 @@ def load(typing: Any, array: Any, at: Any) -> Any:
     kind = Lanes(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, 2 * kind.width), align=4)
+        address = _address(context, builder, array, arguments[0], arguments[1], 2 * kind.width)
+        return builder.load(address, align=4)
 
     return kind(array, types.intp), generate
 
@@ -70,7 +71,7 @@ def load(typing: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, at: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, *arguments[:2], 2 * value.width)
+        address = _address(context, builder, array, arguments[0], arguments[1], 2 * value.width)
         builder.store(arguments[2], address, align=4)
 
     return types.none(array, types.intp, value), generate

@@ -35,8 +35,11 @@ def feasible_ray(
 ) -> tuple[float, float]:
     """(Re⟨y, b⟩, ‖y‖) for a y that is feasible at λ = 1. `allowance` is the gap aimed at."""
     y = combine(1 / problem.lam, r, 0.0, r, out=r)
+    if point.products is not None:  # the method's own r/λ, in which the error of x is not magnified
+        y[...] = point.products
     freedom = FREEDOM if problem.system_type.exact else ITERATIVE_FREEDOM
     weight = freedom * prior_value / problem.prior.groups / problem.lam
+    weight = weight or 1 / problem.typical_curvature
     excess = 0.2 * allowance / (problem.lam * prior_value) if prior_value else 0.0
     g, slack = _approach(problem, point, y, weight, excess)
     g, point.dual = with_precision(g, np.float64), None  # it was overwritten; let its memory go
@@ -103,7 +106,6 @@ def _restore_iteratively(problem: "Analysis", y: Array, g: Array, weight: float)
     """Step 2 by moving y and g together, which needs no knowledge of the null space of T."""
     A, prior, system = problem.A, problem.prior, problem.system(problem.double)
     T, peak = prior.transform, np.inf
-    weight = weight or 1 / problem.typical_curvature
     single = any(part.precision == np.float32 and part.matrix is None for part in (A, T))
     for _ in range(4):
         target = A.adjoint(y)

@@ -1,5 +1,7 @@
 """What every way of solving the system offers."""
 
+from typing import Any
+
 from gpucs.backend import Array
 from gpucs.operators import Operator
 
@@ -16,9 +18,13 @@ class System:
     def __init__(self, A: Operator, T: Operator, shift: float, like: Array, typical: float) -> None:
         self.A, self.T, self.shift = A, T, shift
 
-    def prepare(self, data: Array) -> Array:
-        """`data` in the form that `solve` takes."""
+    def prepare(self, data: Array, multiplier: Array = None) -> Array:
+        """`data` in the form that `solve` takes, with the `multiplier` of an earlier run."""
         return self.A.adjoint(data)
+
+    def multiplier(self, data: Any) -> Array | None:
+        """What the last solve took for data − weight·Ax, if it keeps that apart from x."""
+        return None
 
     def solve(self, q: Array, weight: float, data: Array = None, guess: Array = None) -> Array:
         """The solution, which may take the place of q. `guess` is the last one, and is kept."""
@@ -28,5 +34,5 @@ class System:
         """The solution x for no data, and −weight·Ax if that comes with it."""
         return self.solve(q, weight, guess=guess), None
 
-    def tune(self) -> None:
-        """Learn from the last solve. This may wait for the device."""
+    def tune(self, least: float, most: float) -> None:
+        """Prepare for weights in this range. Only this and `project` may wait for the device."""

@@ -65,7 +65,7 @@ class Iterative(System):
             combine(1.0, solution.x, 1.0, guess, out=solution.x)
         return solution
 
-    def tune(self) -> None:
+    def tune(self, least: float, most: float) -> None:
         reached = min(0.9, max(1e-6, abs(float(self.reduction)) ** 0.5))
         wanted = math.ceil(self.steps * math.log(self.REDUCTION) / math.log(reached))
         self.steps = max(2, self.steps // 2, min(wanted, 2 * self.steps, 50))
@@ -91,7 +91,7 @@ class Split(Iterative):
         self.for_p = Filter(A.basis, A.eigenvalues(like), coupling, like)
         self.steps = 10
 
-    def prepare(self, data: Array) -> Any:
+    def prepare(self, data: Array, multiplier: Array = None) -> Any:
         return SimpleNamespace(offset=self.for_p.coefficients(self.A.adjoint(data)), p=None)
 
     def solve(self, q: Array, weight: float, data: Any = None, guess: Array = None) -> Array:
@@ -108,5 +108,5 @@ class Split(Iterative):
         data.u, data.weight = combine(1.0, v, -1.0, data.p, out=v), weight
         return x
 
-    def tune(self) -> None:
+    def tune(self, least: float, most: float) -> None:
         pass

@@ -48,7 +48,7 @@ class Spectral(System):
         assert basis is not None
         self.filter = Filter(basis, A.eigenvalues(like), T.eigenvalues(like) + shift, like)
 
-    def prepare(self, data: Array) -> Array:
+    def prepare(self, data: Array, multiplier: Array = None) -> Array:
         return self.filter.coefficients(self.A.adjoint(data))
 
     def solve(self, q: Array, weight: float, data: Array = None, guess: Array = None) -> Array:
