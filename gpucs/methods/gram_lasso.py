@@ -66,10 +66,19 @@ class GramLasso:
         xp, v, at_v, taken = namespace(x), x, correlation, 0
         for _ in range(NEWTON_STEPS):
             z = combine(1.0, x, self.sigma, at_v)
-            image = shrink(z, self.sigma, self.weights, self.nonneg)
+            # A new σ would first lose much of the support and win it back slowly. So the search
+            # starts from where x⁺ would be if it kept the signs of x.
+            jump = not taken and not is_complex(x)
+            if jump:
+                image = xp.where(x == 0, 0.0, z - self.sigma * self.weights * xp.sign(x))
+            else:
+                image = shrink(z, self.sigma, self.weights, self.nonneg)
             d = self._newton_direction(v, z, image)
             change = self.gram @ d
-            t, reached = self._line_search(v, z, image, d, change)
+            if jump:
+                t, image, reached = 1.0, x, self._shrunk(z, 1.0, change)
+            else:
+                t, reached = self._line_search(v, z, image, d, change)
             v, at_v = combine(1.0, v, t, d), combine(1.0, at_v, -t, change)
             self.steps, taken = self.steps + 1, taken + 1
             # After a full step on one support, v is more accurate than `reached`, whose rounding σ
@@ -86,6 +95,10 @@ class GramLasso:
             growth = 100 if taken <= 2 else 5 if taken < 30 else 0.1
             self.sigma, taken = min(LARGEST_SIGMA, growth * self.sigma), 0
         return x
+
+    def _shrunk(self, z: Array, t: float, change: Array) -> Array:
+        moved = combine(1.0, z, -t * self.sigma, change)
+        return shrink(moved, self.sigma, self.weights, self.nonneg)
 
     def _newton_direction(self, v: Array, z: Array, image: Array) -> Array:
         """Solve (I + σPG)d = image − v, with P the Jacobian of the shrinking."""
@@ -117,8 +130,7 @@ class GramLasso:
         """Near the minimum of the dual along d, found from its slope, which does not cancel."""
 
         def slope_at(t: float) -> tuple[float, Array]:
-            moved = combine(1.0, z, -t * self.sigma, change)
-            reached = shrink(moved, self.sigma, self.weights, self.nonneg)
+            reached = self._shrunk(z, t, change)
             return float(dot(change, combine(1.0, v, t, d) - reached)), reached
 
         first = float(dot(change, v - image))

@@ -163,7 +163,7 @@ def _mix(work: Array, slots: Array, parts: int, weights: Array) -> None:
 
 
 @compiled
-def _bundle(work: Array, spare: Array, n: int, plan: Plan) -> None:
+def _bundle(work: Array, spare: Array, n: int, plan: tuple[Array, ...]) -> None:
     enter, leave, radices, twiddles, before, after = plan
     step, parts, span = 2 * lanes.HALF_BYTES // work.itemsize, enter.size // n, 1
     _mix(work, enter, parts, before)
@@ -187,7 +187,7 @@ def _along_rows(
     work: Array,
     parts: int,
     rows: int,
-    plan: Plan,
+    plan: tuple[Array, ...],
 ) -> None:
     enter, leave = plan[0], plan[1]
     width, length = lanes.HALF_BYTES // work.itemsize, enter.size
@@ -219,7 +219,7 @@ def _down_columns(
     work: Array,
     parts: int,
     length: int,
-    plan: Plan,
+    plan: tuple[Array, ...],
 ) -> None:
     enter, leave = plan[0], plan[1]
     n, step = enter.size, 2 * lanes.HALF_BYTES // work.itemsize
