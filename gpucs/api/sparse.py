@@ -13,6 +13,7 @@ from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
 from gpucs.methods.matrix_free import MatrixFree
+from gpucs.operators.matrix import Matrix
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Lasso
 from gpucs.result import Result
@@ -87,6 +88,8 @@ def lasso_path(
 def _prepare(
     call: Call, A: Any, b: Any, nonneg: bool, weights: Array
 ) -> tuple[Lasso, Method, Limits, Point | None]:
+    if isinstance(A, np.ndarray):
+        A = Matrix(A, deferred=True)  # the problem's first act is a product with Aᴴ
     A, b, dtype = call.measurements(A, b, real=checks.flag("nonneg", nonneg))
     if weights is not None:
         if is_complex(weights) or bool(namespace(weights).any(weights < 0)):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from gpucs.backend import Array, cast, is_complex, linalg, namespace
 from gpucs.methods.fista import momentum
 from gpucs.methods.proximal import subgradient
+from gpucs.primitives.columns import combination, submatrix
 from gpucs.primitives.vectors import combine, dot, norm, shrink
 
 BURST = 10  # FISTA steps between looks at the error
@@ -21,7 +22,7 @@ NEWTON_STEPS = 100  # in one solve; the caller refreshes the correlation and cal
 
 @dataclass
 class GramLasso:
-    gram: Array
+    gram: Array  # row i begins with column i of G
     weights: Array
     nonneg: bool
     allowed: Array  # the size of subgradient at which each entry counts as solved
@@ -48,7 +49,7 @@ class GramLasso:
                     moved = combine(1.0, y, 1 / lipschitz, at_y)
                     new = shrink(moved, 1 / lipschitz, self.weights, self.nonneg)
                     step = new - y
-                    change = self.gram @ step
+                    change = combination(self.gram, step)
                     if not bool(dot(step, change) > lipschitz * dot(step, step)):
                         break
                     lipschitz *= 1.3
@@ -74,7 +75,7 @@ class GramLasso:
             else:
                 image = shrink(z, self.sigma, self.weights, self.nonneg)
             d = self._newton_direction(v, z, image)
-            change = self.gram @ d
+            change = combination(self.gram, d)
             if jump:
                 t, image, reached = 1.0, x, self._shrunk(z, 1.0, change)
             else:
@@ -89,7 +90,7 @@ class GramLasso:
                 continue
             x = v * (reached != 0) if same else reached
             x = xp.maximum(x, 0.0) if self.nonneg else x
-            before, error = error, self.error(x, at_v - self.gram @ (x - v))
+            before, error = error, self.error(x, at_v - combination(self.gram, x - v))
             if error <= 1 or (self.sigma == LARGEST_SIGMA and error > 0.99 * before):
                 break
             growth = 100 if taken <= 2 else 5 if taken < 30 else 0.1
@@ -107,12 +108,12 @@ class GramLasso:
         d = xp.where(image == 0, -v, 0.0)
         if not active.size:
             return d
-        block = xp.take(xp.take(self.gram, active, axis=0), active, axis=1)
-        miss, rhs = (image - v)[active], -(self.gram @ d)[active]
+        block = submatrix(self.gram, active)
+        miss, rhs = (image - v)[active], -combination(self.gram, d)[active]
         ridge = xp.full(active.size, 1 / self.sigma)
         if is_complex(v):  # turned by each entry's phase, P is 1 along it and less across it
             phase, across = z[active] / xp.abs(z[active]), xp.abs(z[active] / image[active])
-            block, miss, rhs = block * phase * xp.conj(phase)[:, None], miss / phase, rhs / phase
+            block, miss, rhs = block.T * phase * xp.conj(phase)[:, None], miss / phase, rhs / phase
             halves = xp.concat([block, 1j * block], axis=1)
             block, miss, rhs = (xp.concat([a.real, a.imag]) for a in (halves, miss, rhs))
             ridge = xp.concat([ridge, ridge * across])

@@ -13,6 +13,7 @@ from gpucs.backend import (
     is_complex,
     is_sparse,
     namespace,
+    on_host,
     real_type,
     to_host,
     with_precision,
@@ -25,9 +26,13 @@ WIDEN_ENTRIES = 2**18
 
 
 class Matrix(Operator):
-    """A dense or sparse matrix. A floating-point one in C or Fortran order is not copied."""
+    """A dense or sparse matrix. A floating-point one in C or Fortran order is not copied.
 
-    def __init__(self, matrix: Any, name: str = "A") -> None:
+    Checking the entries takes a pass over them. If that is `deferred`, it waits for the first
+    product with Aᴴ, which shares the pass, or for the first use of `column_squares`.
+    """
+
+    def __init__(self, matrix: Any, name: str = "A", deferred: bool = False) -> None:
         self.sparse = is_sparse(matrix)
         matrix = matrix if self.sparse else checks.raw_array(name, matrix)
         if matrix.ndim != 2 or 0 in matrix.shape:
@@ -42,10 +47,12 @@ class Matrix(Operator):
         with device_of(matrix).active():
             dtype = checks.working_type(name, matrix.dtype)
             stored = cast(matrix.T if self.transposed else matrix, dtype)
-            self._stored = Constant(stored)
-            self.column_squares = Constant(self._column_squares(name, stored))
+        self._stored, self._name = Constant(stored), name
+        self._squares: Constant | None = None
         self.oshape, self.ishape = ((int(n),) for n in matrix.shape)
         self.is_complex, self.precision = dtype.kind == "c", real_type(dtype)
+        if not deferred:
+            self.column_squares()
 
     @property
     def matrix(self) -> "Matrix":
@@ -56,28 +63,42 @@ class Matrix(Operator):
         """An array on the device where the matrix was given."""
         return self._stored.array
 
-    def _column_squares(self, name: str, stored: Array) -> Array:
-        axis = int(self.transposed)
-        if self.sparse:
+    def column_squares(self) -> Constant:
+        if self._squares is not None:
+            return self._squares
+        stored, axis = self._stored.array, int(self.transposed)
+        with device_of(stored).active():
+            if not self.sparse:
+                return self._accept(columns.squares(stored, axis))
             squared = with_precision(stored, np.float64).copy()
             squared.sum_duplicates()
             xp = namespace(squared.data)
             squared.data = squared.data * xp.conj(squared.data)
-            sums = ((squared if axis else squared.T) @ xp.ones(stored.shape[axis])).real
-        else:
-            sums = columns.squares(stored, axis)
+            return self._accept(
+                ((squared if axis else squared.T) @ xp.ones(stored.shape[axis])).real
+            )
+
+    def _accept(self, sums: Array) -> Constant:
         if not bool(namespace(sums).isfinite(sums.max())):
             bad = np.flatnonzero(~np.isfinite(to_host(sums)))
             raise ValueError(
-                f"{name} must be finite, but column {bad[0]} holds NaN or infinity, or overflows "
-                "when squared. Remove or replace those entries."
+                f"{self._name} must be finite, but column {bad[0]} holds NaN or infinity, or "
+                "overflows when squared. Remove or replace those entries."
             )
-        return cast(sums, np.float64)
+        self._squares = Constant(cast(sums, np.float64))
+        return self._squares
 
     def forward(self, x: Array) -> Array:
         return self._times(x, self.transposed)
 
     def adjoint(self, y: Array) -> Array:
+        stored = self._stored.array
+        plain = not (self.sparse or self.is_complex) and y.dtype == np.float64
+        if self._squares is None and plain and on_host(y) and on_host(stored):
+            sums, product = columns.squares_and_product(stored, int(self.transposed), y)
+            self._accept(sums)
+            return product
+        self.column_squares()
         if self.is_complex:
             return self._times(y.conj(), not self.transposed).conj()
         return self._times(y, not self.transposed)
@@ -103,14 +124,13 @@ class Matrix(Operator):
         stored = self._stored.like(like, convert=False)
         return stored.T if self.transposed else stored
 
-    def columns(self, indices: Array) -> Any:
-        """A copy of these columns, as the rows of a dense or sparse matrix."""
+    def columns(self, indices: Array, out: Array = None) -> Any:
+        """These columns as rows: a sparse matrix, or for a dense one `out`."""
         stored = self._stored.like(indices, convert=False)
         if self.sparse:
             return stored[indices] if self.transposed else stored[:, indices].T
-        if self.transposed:
-            return namespace(stored).take(stored, indices, axis=0)
-        return namespace(stored).take(stored, indices, axis=1).T
+        columns.gather(stored, indices, 0 if self.transposed else 1, out)
+        return out
 
     def rows(self, keep: Array) -> Operator:
         keep = device_of(self.home).put(keep)

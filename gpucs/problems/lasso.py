@@ -38,7 +38,7 @@ class Lasso(LeastSquares):
         """What gives each column unit length, or None if the columns cannot be read."""
         if self.A.matrix is None:
             return None
-        squares = self.A.matrix.column_squares.like(self.b).reshape(self.A.ishape)
+        squares = self.A.matrix.column_squares().like(self.b).reshape(self.A.ishape)
         return (squares + (squares == 0)) ** -0.5
 
     def penalty(self, x: Array) -> float:

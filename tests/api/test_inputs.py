@@ -73,6 +73,8 @@ def spoilt(array, value):
     [
         ((A, spoilt(B, np.nan)), {}, r"b must be finite.*index \[2\]"),
         ((spoilt(A, np.inf), B), {}, "A must be finite.*column 2"),
+        ((spoilt(A, np.nan).astype("f").T.copy().T, B * 0), {}, "A must be finite"),
+        ((spoilt(A, np.inf), B * 1j), {}, "A must be finite"),
         ((sp.csr_array(spoilt(A, np.nan)), B), {}, "A must be finite"),
         ((A, np.ma.masked_less(B, 0)), {}, "b is a masked array"),
         ((A, B[1:]), {}, r"b has shape \(15,\)"),

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import gpucs
 from gpucs import operators as ops
 from gpucs.api.sparse import METHODS
-from gpucs.methods import working_sets
+from gpucs.methods import column_set
 from tests.reference import assert_certified, least, spikes, weighted_l1
 
 
@@ -67,7 +67,7 @@ def test_free_columns_under_nonneg(rng):
 
 
 def test_a_set_too_large_for_its_gram_matrix(monkeypatch, device, rng):
-    monkeypatch.setattr(working_sets, "GRAM_LIMIT", 4)
+    monkeypatch.setattr(column_set, "GRAM_LIMIT", 4)
     check(*spikes(rng), device=device, tol=1e-3)
 
 

@@ -45,7 +45,20 @@ FUNCTIONS = {
         (),
     ),
     **dict.fromkeys(
-        ["all", "any", "argmax", "argsort", "max", "mean", "min", "roll", "sort", "sum", "take"],
+        [
+            "all",
+            "any",
+            "argmax",
+            "argpartition",
+            "argsort",
+            "max",
+            "mean",
+            "min",
+            "roll",
+            "sort",
+            "sum",
+            "take",
+        ],
         ("axis",),
     ),
     **dict.fromkeys(
