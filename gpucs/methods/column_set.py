@@ -22,7 +22,7 @@ FIRST_ROOM = 1000  # columns; fewer where A is small
 
 
 class ColumnSet:
-    """`rows` holds the columns. Row i of `gram` begins with column i of their scaled Gram matrix."""
+    """`rows` holds the columns. Row i of `gram` starts with column i of the Gram matrix."""
 
     def __init__(self, problem: Lasso) -> None:
         self.problem, self.xp, self.sigma = problem, problem.xp, FIRST_SIGMA
