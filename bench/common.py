@@ -52,10 +52,6 @@ def table(header, rows):
     print()
 
 
-def psnr(image, truth):
-    return float(-10 * np.log10(np.mean(np.abs(image - truth) ** 2)))
-
-
 def relative(a, b):
     return float(np.linalg.norm(a - b) / np.linalg.norm(b))
 

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 import gpucs
-from bench.common import PICTURES, best_time, psnr, relative, table
+from bench.common import PICTURES, best_time, relative, table
 from gpucs import operators as ops
-from gpucs.phantoms import low_frequency_mask
+from gpucs.phantoms import low_frequency_mask, psnr
 
 
 def radar(setting):

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import gpucs
-from bench.common import best_time, psnr, random_mask, table
+from bench.common import best_time, random_mask, table
 from gpucs import operators as ops
 from gpucs.backend import select
 from gpucs.methods import PDNCG
-from gpucs.phantoms import low_frequency_mask, shepp_logan
+from gpucs.phantoms import low_frequency_mask, psnr, shepp_logan
 from gpucs.primitives import fronts, huber
 from gpucs.primitives.stencil import Stencil
 
@@ -70,12 +70,11 @@ def sizes(setting):
     ):
         image = shepp_logan(p)
         result = gpucs.tv(*measured(image, setting.rng()), LAM, method="pdncg", tol=1e-5)
-        steps = result.iterations, result.history[-1].inner_steps
-        rows.append((f"{p}²", *steps, result.gap, result.seconds, psnr(result.x, image), *printed))
-    table(
-        ("image", "Newton", "PCG", "gap", "seconds", "PSNR", "printed seconds", "printed PSNR"),
-        rows,
-    )
+        steps = result.iterations, result.history[-1].inner_steps, result.gap, result.seconds
+        scores = psnr(result.x, image), psnr(result.x - result.x.mean(), image)
+        rows.append((f"{p}²", *steps, printed[0], *scores, printed[1]))
+    header = "Newton", "PCG", "gap", "seconds", "printed", "PSNR", "without the mean", "printed"
+    table(("image", *header), rows)
 
 
 def smoothing(setting):
@@ -87,9 +86,9 @@ def smoothing(setting):
         A, b = measured(image, setting.rng())
         for preconditioned in (True, False) if name == "house" else (True,):
             cells = []
-            for mu in mus if preconditioned else mus[:3]:
+            for mu in mus if preconditioned else mus[:4]:
                 method = PDNCG(mu=mu, preconditioned=preconditioned, max_pcg_steps=10**4)
-                r = gpucs.tv(A, b, LAM, method=method, tol=1e-16, max_time=15)
+                r = gpucs.tv(A, b, LAM, method=method, tol=1e-16, max_time=100)
                 cut = " (cut off)" * (r.status == "max_time")
                 inner = r.history[-1].inner_steps
                 cells.append(
@@ -117,6 +116,8 @@ def methods(setting):
     ):
         b, cells = A @ x + 0.02 * rng.standard_normal(A.oshape), []
         solve = partial(gpucs.tv, A, b, 0.01, shape=(round(x.size**0.5),) * 2, max_time=10)
+        for method in ("admm", "pdncg"):
+            solve(method=method, max_iter=2)  # loads the loops
         for tol in (1e-3, 1e-5, 1e-7):
             results = (solve(method=method, tol=tol) for method in ("admm", "pdncg"))
             cells.append(" / ".join(f"{r.seconds:.2f}" if r.converged else "no" for r in results))

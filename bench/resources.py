@@ -31,7 +31,7 @@ def _solve(shape, dtype, method, device):
     def solve(mask, b):
         return gpucs.tv(ops.PartialDCT(mask), b, 0.02, method=method, max_iter=steps, device=device)
 
-    solve(*_problem((32,) * len(shape), dtype))
+    solve(*_problem((128, 128) if len(shape) == 2 else (32,) * 3, dtype))  # loads the loops
     mask, b = _problem(shape, dtype)
     before = reset_peak() - mask.nbytes - b.nbytes
     result = solve(mask, b)

@@ -62,10 +62,19 @@ def require_finite(name: str, value: Array) -> None:
         )
 
 
+def without_ones(shape: Shape) -> Shape:
+    return tuple(n for n in shape if n != 1)
+
+
+def agree(first: Shape, second: Shape) -> bool:
+    """Whether two shapes differ only by axes of length one, or in that one is flat."""
+    a, b = without_ones(first), without_ones(second)
+    return a == b or (math.prod(a) == math.prod(b) and min(len(a), len(b)) <= 1)
+
+
 def fit(name: str, value: Array, shape: Shape, whose: str) -> Array:
-    """`value` in `shape`. It may be flat or differ by axes of length one, but not transposed."""
-    have, want = ([n for n in s if n != 1] for s in (value.shape, shape))
-    if value.size != math.prod(shape) or (have != want and len(have) > 1 and len(want) > 1):
+    """`value` in `shape`, with which its own must `agree`: a transpose is refused."""
+    if not agree(value.shape, shape):
         raise ValueError(
             f"{name} has shape {value.shape} ({value.size} values), but {whose} has shape {shape} "
             f"({math.prod(shape)} values). Pass that shape, or a flat vector of that length."

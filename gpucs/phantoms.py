@@ -1,4 +1,4 @@
-"""A test picture and a sampling pattern, generated in code."""
+"""A test picture and a sampling pattern, generated in code, and a picture's score."""
 
 import numpy as np
 
@@ -35,3 +35,8 @@ def low_frequency_mask(shape: Shape, fraction: float, seed: int = 0) -> Array:
     radius = np.sqrt(sum(axis**2 for axis in np.ix_(*(np.arange(n) / n for n in shape))))
     keys = np.random.default_rng(seed).random(shape) * radius**2
     return keys <= np.quantile(keys, fraction)
+
+
+def psnr(image: Array, truth: Array) -> float:
+    """In decibels, for a peak of 1."""
+    return float(-10 * np.log10(np.mean(np.abs(image - truth) ** 2)))

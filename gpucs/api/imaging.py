@@ -45,7 +45,7 @@ def tv(
     with call.active():
         A, b, dtype = call.measurements(A, b, shape, real=nonneg)
         call.shape = A.ishape
-        grid = checks.shape("shape", [n for n in A.ishape if n > 1] or [1], 3)
+        grid = checks.shape("shape", checks.without_ones(A.ishape) or 1, 3)
         problem = Analysis(reshaped(A, grid), b, dtype, nonneg, Prior(Gradient(grid), isotropic))
         return _solve(call, problem, lam, sigma)
 
@@ -68,13 +68,12 @@ def analysis(
     with call.active():
         T = as_operator(transform, "transform", call.device)
         A, b, dtype = call.measurements(A, b, real=T.real_domain)
-        takes, has = ([n for n in s if n != 1] for s in (T.ishape, A.ishape))
-        if T.shape[1] != A.shape[1] or (takes != has and min(len(takes), len(has)) > 1):
+        if not checks.agree(T.ishape, A.ishape):
             raise ValueError(
                 f"transform does not fit x: it takes shape {T.ishape}, but A takes {A.ishape}. "
                 "Build it for that shape; a matrix needs a column for each entry of x."
             )
-        call.shape = shape = T.ishape if len(takes) > len(has) else A.ishape
+        call.shape = shape = max(A.ishape, T.ishape, key=lambda s: len(checks.without_ones(s)))
         shape = shape if T.stencil is None else T.ishape
         T = reshaped(OnReals(T) if T.is_complex and dtype.kind != "c" else T, shape)
         return _solve(call, Analysis(reshaped(A, shape), b, dtype, False, Prior(T)), lam, sigma)

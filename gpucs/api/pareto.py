@@ -56,9 +56,8 @@ class Pareto(Method):
             run = Run(penalised.at(lam), self.inner, self.limits.inner(inner_tol, left))
             best, self.lam, self.name = run.finish(start).best, lam, self.inner.name
             if last and run.status == "converged" and not run.progress.iterations:
-                inner_tol = floor = max(
-                    best.gap / 30, 1e-15
-                )  # too loose to tell this λ from the last
+                # It was too loose to tell this λ from the last.
+                inner_tol = floor = max(best.gap / 30, 1e-15)
                 continue
             x = cast(best.x, penalised.double)
             r = penalised.residual(x)

@@ -26,9 +26,8 @@ def check_balance(lam: Any, sigma: Any) -> tuple[Any, float | None]:
         return None, checks.number("sigma", sigma, zero=True)
     if isinstance(lam, str) and lam == "auto":
         return lam, None
-    return checks.number(
-        "lam", lam, cure="Use 'auto' to choose it, or sigma=0 for an exact fit."
-    ), None
+    cure = "Use 'auto' to choose it, or sigma=0 for an exact fit."
+    return checks.number("lam", lam, cure=cure), None
 
 
 def solve(

@@ -39,12 +39,8 @@ def minimize(
     """
     call = Call("minimize", Options(**options), x0)
     call.criterion = "gradient norm"
-    for name, function in {
-        "fun": fun,
-        "jac": jac,
-        "hessp": hessp,
-        "difference": difference,
-    }.items():
+    functions = {"fun": fun, "jac": jac, "hessp": hessp, "difference": difference}
+    for name, function in functions.items():
         if not callable(function) and (function is not None or name in ("fun", "jac")):
             raise TypeError(f"{name} is {function!r:.60}; pass a function.")
     with call.active():

@@ -8,17 +8,12 @@ import numpy as np
 
 from gpucs import operators as ops
 from gpucs.api.imaging import tv
-from gpucs.backend import Array
 from gpucs.cli.devices import chosen
 from gpucs.cli.outcome import exit_code, say
 from gpucs.io.writing import check_output, save
-from gpucs.phantoms import low_frequency_mask, shepp_logan
+from gpucs.phantoms import low_frequency_mask, psnr, shepp_logan
 
 FRACTION, NOISE, LAM = 0.25, 0.02, 0.01
-
-
-def psnr(image: Array, truth: Array) -> float:
-    return float(-10 * np.log10(np.mean((image - truth) ** 2)))
 
 
 def run(arguments: Namespace) -> int:

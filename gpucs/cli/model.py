@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucs import checks
 from gpucs import operators as ops
-from gpucs.backend import Array, Shape, is_sparse
+from gpucs.backend import Array, is_sparse
 from gpucs.cli.outcome import say
 from gpucs.io import bart, load
 from gpucs.io.reading import locate
@@ -148,7 +148,7 @@ def _coil_axis(arguments: Namespace, data: Array, mask: Array | None) -> int | N
 def _multi_coil(arguments: Namespace, data: Array, mask: Array | None, axis: int) -> Model:
     def coils_first(values: Array) -> Array:
         values = np.moveaxis(values, axis, 0)
-        return values.reshape(len(values), *_without_ones(values.shape[1:]))
+        return values.reshape(len(values), *checks.without_ones(values.shape[1:]))
 
     implied, kspace = mask is None, coils_first(data)
     mask = _nonzero(kspace).any(axis=0) if mask is None else mask
@@ -170,7 +170,3 @@ def _multi_coil(arguments: Namespace, data: Array, mask: Array | None, axis: int
     filled = np.zeros((len(kspace), *mask.shape), np.result_type(kspace, np.complex64))
     filled[:, mask] = checks.array("DATA", measured(data))
     return Model(ops.Sense(ops.Sense.estimate_maps(filled), mask), measured)
-
-
-def _without_ones(shape: Shape) -> Shape:
-    return tuple(n for n in shape if n != 1)

@@ -85,7 +85,7 @@ class ColumnSet:
             self.scales[self.indices],
         )
         conjugate = block.conj() if block.dtype.kind == "c" else block
-        for part in slice(old), slice(old, size):
+        for part in [slice(old)] * (old > 0) + [slice(old, size)]:  # the second is symmetric
             product = self.rows[part] @ conjugate.T
             product = product.toarray() if is_sparse(product) else product
             self.gram[part, old:size] = product * (scales[part, None] * scales[old:])

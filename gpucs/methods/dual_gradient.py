@@ -71,13 +71,9 @@ class DualGradient(Method):
         while True:
             primal = problem.primal(y, t, 0.1 * min(progress.gap, 0.1), centre)
             yield y, primal
-            if adaptive:
-                h = (
-                    h
-                    if before is None
-                    else _cut(h, safe, y - before[0], before[1] - primal.residual)
-                )
-                before = y, primal.residual
+            if before is not None:
+                h = _cut(h, safe, y - before[0], before[1] - primal.residual)
+            before = (y, primal.residual) if adaptive else None
             y = new = combine(1.0, y, h, primal.residual)
             if self.accelerated:
                 moved, size = combine(1.0, new, -1.0, last), dot(primal.residual, primal.residual)

@@ -29,9 +29,8 @@ def wolfe(problem: Smooth, at: Sample, d: Array, guess: float) -> tuple[Sample, 
         new = problem.at(combine(1.0, at.x, t, d))
         slope = float(dot(new.g, d)) if new.inside else math.inf
         lower = new.inside and problem.change(at, new) <= DECREASE * t * first
-        if lower and abs(slope) <= -first * (
-            FLATNESS if trial else 1e-9
-        ):  # a guess gets one secant
+        flatness = FLATNESS if trial else 1e-9  # a guess gets one secant
+        if lower and abs(slope) <= -first * flatness:
             return new, t
         if slope < 0 and (lower or problem.change(at, new) == 0):
             best, low, at_low = new if lower else best, t, slope

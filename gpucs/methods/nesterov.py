@@ -50,10 +50,8 @@ class Nesterov(Method):
         phi = _Estimate(x.x, L, 0.0)
         while True:
             alpha = (l - phi.gamma + math.sqrt((l - phi.gamma) ** 2 + 4 * L * phi.gamma)) / (2 * L)
-            y, following = (
-                ahead,
-                phi.after(problem, x, ahead, alpha, l) if self.hybrid == "y" else None,
-            )
+            y = ahead
+            following = phi.after(problem, x, y, alpha, l) if self.hybrid == "y" else None
             if following is None or following.margin < -(norm(y.g) ** 2) / (2 * L):
                 share = alpha * phi.gamma / (phi.gamma + alpha * l)
                 y = problem.at(combine(share, phi.v, 1 - share, x.x))

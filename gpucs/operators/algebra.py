@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucs import checks
 from gpucs.backend import Array, namespace
 from gpucs.operators.base import Operator, Wrapper
 from gpucs.operators.bases import Basis
@@ -55,8 +56,7 @@ class Product(Composite):
     def __init__(self, outer: Any, inner: Any) -> None:
         super().__init__([outer, inner])
         self.outer, self.inner = outer, inner = self.parts
-        takes, gives = ([n for n in s if n != 1] for s in (outer.ishape, inner.oshape))
-        if outer.shape[1] != inner.shape[0] or (takes != gives and min(len(takes), len(gives)) > 1):
+        if not checks.agree(outer.ishape, inner.oshape):
             raise ValueError(
                 f"Cannot compose: the left operator takes shape {outer.ishape} but the right one "
                 f"gives {inner.oshape}. The shapes must agree, or one be flat with the same size."

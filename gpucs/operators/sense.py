@@ -75,10 +75,8 @@ class Sense(Operator):
         fully measured block, up to 24.
         """
         kspace = checks.array("kspace", kspace)
-        xp, shape = (
-            namespace(kspace),
-            checks.shape("kspace's shape after the coils", kspace.shape[1:], 3),
-        )
+        xp = namespace(kspace)
+        shape = checks.shape("kspace's shape after the coils", kspace.shape[1:], 3)
         axes = tuple(range(1, kspace.ndim))
 
         def centre(width: int) -> tuple[slice, ...]:

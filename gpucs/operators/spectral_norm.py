@@ -1,8 +1,10 @@
-"""Bounding ‖A‖₂ where an operator does not declare it."""
+"""Bounding ‖A‖₂ where an operator does not declare it, and guessing it cheaply."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from gpucs.backend import Array
+from gpucs.backend import Array, cast, namespace
 from gpucs.operators.base import Operator
 from gpucs.primitives.vectors import combine, dot, norm, scaled
 
@@ -27,3 +29,12 @@ def squared_norm(A: Operator, probe: Array) -> float:
         v, previous = scaled(1 / beside[-1], w), v
     tridiagonal = np.diag(diagonal) + np.diag(beside[1:-1], -1)
     return MARGIN * float(np.linalg.eigvalsh(tridiagonal)[-1]) or 1.0
+
+
+def power_estimate(apply: Callable[[Array], Array], size: int, like: Array, steps: int) -> float:
+    """The largest eigenvalue of a positive semidefinite map on vectors of `size`, from below."""
+    xp = namespace(like)
+    v = cast(xp.cos(xp.arange(size) ** 2), like.dtype)
+    for _ in range(steps):
+        v = apply(v / (norm(v) or 1.0))
+    return norm(v)

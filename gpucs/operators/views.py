@@ -1,6 +1,7 @@
 """The ways in which a problem looks at the operator that it was given."""
 
 from gpucs.backend import Array, Constant, Shape, cast, complex_type, real_type
+from gpucs.checks import without_ones
 from gpucs.operators.base import Operator, Wrapper
 from gpucs.operators.bases import Basis
 
@@ -11,7 +12,7 @@ class Reshaped(Wrapper):
     def __init__(self, inner: Operator, ishape: Shape, oshape: Shape | None = None) -> None:
         super().__init__(inner)
         self.ishape, self.oshape, self.stencil = ishape, oshape or inner.oshape, None
-        if [n for n in ishape if n != 1] != [n for n in inner.ishape if n != 1]:
+        if without_ones(ishape) != without_ones(inner.ishape):
             self.basis = None
 
     def forward(self, x: Array) -> Array:

@@ -12,9 +12,7 @@ from gpucs.backend import Array, Shape, kernels, linalg, namespace, on_host, thr
 from gpucs.primitives.dissection import Group, plan
 from gpucs.primitives.jit import compiled
 
-SMALL = (
-    96  # rows; a packed front of doubles then fits the 48 KiB of shared memory that all GPUs have
-)
+SMALL = 96  # rows; a packed front of doubles then fits every GPU's 48 KiB of shared memory
 BATCH_ENTRIES = 2**23  # of large fronts assembled at a time, which bounds the scratch memory
 
 

@@ -14,7 +14,7 @@ from gpucs.problems.dual_bound import feasible_ray
 from gpucs.problems.least_squares import LeastSquares
 from gpucs.problems.priors import Prior
 from gpucs.problems.systems import system_type
-from gpucs.problems.systems.base import System
+from gpucs.problems.systems.base import System, mean_image
 
 
 class Analysis(LeastSquares):
@@ -27,16 +27,15 @@ class Analysis(LeastSquares):
         self._systems: dict[Any, System] = {}
 
         # Differences ignore a constant image, so only the data can fix the mean.
-        self.mean_image: Array = None
         self.flat_value, self.flat_residual = self.xp.zeros((), dtype=self.double), self.b
+        self.mean_image: Array = None
         if prior.fused:
-            image = A.forward(self.xp.ones(A.ishape, dtype=self.double))
-            rounding = 100 * np.finfo(A.precision or np.float64).eps
-            if norm(image) > rounding * (self.typical_curvature * A.shape[1]) ** 0.5:
-                self.mean_image, value = image, self.along_mean(self.b, image)
-                self.flat_value = self.xp.maximum(value, 0.0) if nonneg else value
-                self.flat_value = cast(cast(self.flat_value, dtype), self.double)
-                self.flat_residual = self.b - image * self.flat_value
+            self.mean_image = mean_image(A, self.flat_value, self.typical_curvature)
+        if self.mean_image is not None:
+            value = self.along_mean(self.b, self.mean_image)
+            value = self.xp.maximum(value, 0.0) if nonneg else value
+            self.flat_value = cast(cast(value, dtype), self.double)
+            self.flat_residual = self.b - self.mean_image * self.flat_value
         self.flat_objective = 0.5 * norm(self.flat_residual) ** 2
 
     def with_data(self, A: Operator, b: Array) -> Self:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from gpucs.backend import Array, cast, linalg, namespace
 from gpucs.operators import Operator
+from gpucs.operators.spectral_norm import power_estimate
 from gpucs.primitives import low_rank
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Certificate, Point
@@ -92,10 +93,10 @@ class Completion(Equality):
     def first_multiplier(self, t: float) -> Array:
         """Until Aᴴy has a singular value of t, x is zero and each step adds b: skip those."""
         matrix, xp = self._matrix(self.b), namespace(self.b)
-        v = cast(xp.cos(xp.arange(self.shape[1]) * 1.0) + 0.1, self.b.dtype)
-        for _ in range(20):
-            v = xp.conj(matrix.T @ xp.conj(matrix @ (v / (norm(v) or 1.0))))
-        return self.b * (0.9 * t / norm(v) ** 0.5 if norm(v) else 0.0)
+        largest = power_estimate(
+            lambda v: xp.conj(matrix.T @ xp.conj(matrix @ v)), self.shape[1], self.b, 20
+        )
+        return self.b * (0.9 * t / largest**0.5 if largest else 0.0)
 
     def primal(self, y: Array, t: float, accuracy: float, centre: Array = None) -> Primal:
         self.tally[0] += 2

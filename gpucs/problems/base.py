@@ -30,9 +30,7 @@ class Certificate:
     prior: float = 0.0  # the prior's value, without λ
     # (Re⟨y, b⟩, ‖y‖) for a y that is dual feasible at λ = 1. It bounds the optimum at any λ or σ.
     ray: tuple[float, float] = (0.0, 0.0)
-    constrained: bool = (
-        False  # then points rank by their gap, as a lower objective may be no better
-    )
+    constrained: bool = False  # then points rank by gap, as a lower objective may be no better
 
     @property
     def gap(self) -> float:

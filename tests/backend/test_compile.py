@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from gpucs.backend import kernels
+from gpucs.primitives import breakpoints, stencil
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the dev extra has NVRTC on Linux")
 
@@ -45,3 +46,18 @@ def test_nvcc_compiles_each_file_alone(file, tmp_path):
     out = tmp_path / "out.ptx"
     subprocess.run(["nvcc", "-std=c++17", "-ptx", kernels.folder() / file, "-o", out], check=True)
     assert ".entry" in out.read_text()
+
+
+@pytest.mark.parametrize(
+    "file, name, value",
+    [
+        ("common.cuh", "BLOCK", kernels.BLOCK),
+        ("breakpoints.cu", "PARTS", (breakpoints.DEVICE_SUMS - 1) / 2),
+        *(
+            ("stencil.cuh", name, getattr(stencil, name))
+            for name in ("NEUMANN", "FREE", "PERIODIC")
+        ),
+    ],
+)
+def test_the_host_shares_the_kernels_constants(file, name, value):
+    assert int(re.search(rf"constexpr int .*\b{name} = (\d+)", kernels.source(file))[1]) == value

@@ -172,7 +172,7 @@ import sys, gpucs
 assert not {"numpy", "numba", "scipy"} & set(sys.modules)
 import numba.core.event, numpy as np
 with numba.core.event.install_recorder("numba:compile") as compiled:
-    gpucs.tv(gpucs.operators.Identity((9, 9)), np.eye(9), 0.1)
+    gpucs.tv(gpucs.operators.Identity((128, 128)), np.eye(128), 0.1)
     gpucs.lasso(np.eye(9) + 1, np.arange(9.0), 0.1)
 assert not {"cupy", "matplotlib", "distributed", "h5py", "pywt", "PIL"} & set(sys.modules)
 print(len(compiled.buffer))

@@ -2,8 +2,11 @@
 
 from typing import Any
 
-from gpucs.backend import Array
+import numpy as np
+
+from gpucs.backend import Array, namespace
 from gpucs.operators import Operator
+from gpucs.primitives.vectors import norm
 
 
 class System:
@@ -36,3 +39,10 @@ class System:
 
     def tune(self, least: float, most: float) -> None:
         """Prepare for weights in this range. Only this and `project` may wait for the device."""
+
+
+def mean_image(A: Operator, like: Array, typical: float) -> Array | None:
+    """A·1 in the type of `like`, or None where that is zero to rounding."""
+    image = A.forward(namespace(like).ones(A.ishape, dtype=like.dtype))
+    eps = max(np.finfo(like.dtype).eps, np.finfo(A.precision or np.float64).eps)
+    return image if norm(image) > 100 * eps * (typical * A.shape[1]) ** 0.5 else None

@@ -8,6 +8,7 @@ import numpy as np
 from gpucs.backend import Array, cast, is_complex, linalg, namespace, real_type
 from gpucs.operators import Operator
 from gpucs.operators.matrix import Matrix
+from gpucs.operators.spectral_norm import power_estimate
 from gpucs.primitives.vectors import norm, ratio
 from gpucs.problems.systems.spectral import Filter
 
@@ -25,7 +26,7 @@ class Inverse:
 
     def __init__(self, gram: Array, ridge: float) -> None:
         self.half = Matrix(_inverse_root(gram, ridge))
-        least = max(ridge, 1 / (1.2 * _largest_eigenvalue(self, gram[0])))  # of ridge + G
+        least = max(ridge, 1 / _largest_eigenvalue(self, gram))  # of ridge + G
         self.low, self.high = ridge - UNDER * least, ridge + OVER * least
 
     def __call__(self, v: Array) -> Array:
@@ -80,7 +81,7 @@ class Gram:
             whole = A.forward(self.K(image, 0.0)).reshape(-1)
             return (whole if A.is_complex else whole.real) - columns.forward(columns.adjoint(v))
 
-        return strong, 1.2 * _largest_eigenvalue(rest, strong[:, 0])
+        return strong, _largest_eigenvalue(rest, strong)
 
     def _whitened(self, kept: Array) -> Array:
         """Some columns of the W for which G = WWᴴ."""
@@ -109,10 +110,6 @@ def _inverse_root(gram: Array, ridge: float) -> Array:
     return linalg.inverse_cholesky(shifted)
 
 
-def _largest_eigenvalue(apply: Callable[[Array], Array], like: Array) -> float:
-    """From below, by the power method; within a fifth on the spectra of random matrices."""
-    xp = namespace(like)
-    v = cast(xp.cos(xp.arange(like.size) ** 2), like.dtype)
-    for _ in range(6):
-        v = apply(v / (norm(v) or 1.0))
-    return norm(v)
+def _largest_eigenvalue(apply: Callable[[Array], Array], columns: Array) -> float:
+    """Six power steps fall up to a fifth short on the spectra of random matrices."""
+    return 1.2 * power_estimate(apply, len(columns), columns, 6)

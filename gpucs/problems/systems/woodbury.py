@@ -13,12 +13,10 @@ more unknown.
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from gpucs.backend import Array, Scalar, namespace
 from gpucs.operators import Operator
-from gpucs.primitives.vectors import combine, dot, norm
-from gpucs.problems.systems.base import System
+from gpucs.primitives.vectors import combine, dot
+from gpucs.problems.systems.base import System, mean_image
 from gpucs.problems.systems.gram import Gram, Inverse
 from gpucs.problems.systems.spectral import Filter, own_basis
 
@@ -39,9 +37,9 @@ class Woodbury(System):
         self.mean_image: Array = None
         if T.stencil is not None:
             values.reshape(-1)[:1] = 0
-            image = A.forward(namespace(like).ones(A.ishape, dtype=like.dtype)).reshape(-1)
-            rounding = 100 * np.finfo(like.dtype).eps * (typical * A.shape[1]) ** 0.5
-            self.mean_image = image if shift or norm(image) > rounding else None
+            self.mean_image = mean_image(A, like, typical)
+            if self.mean_image is None and shift:  # then the shift alone fixes the mean
+                self.mean_image = namespace(like).zeros(A.oshape, dtype=like.dtype)
         self.filter = Filter(basis, values, values, like)
         self.gram = Gram(A, self.filter, values, like, smooths=T.stencil is not None)
         self.inverse: Inverse | None = None
@@ -85,7 +83,7 @@ class Woodbury(System):
         if self.inverse is None or low < self.inverse.low or high > self.inverse.high:
             self.inverse = self.gram.inverse(low, high)
             if self.mean_image is not None:
-                self.border = self.inverse(self.mean_image)
+                self.border = self.inverse(self.mean_image.reshape(-1))
                 self.pivot = float(dot(self.mean_image, self.border)) + self.shift * self.A.shape[1]
         self.too_coarse = 1 / least < min(self.inverse.low, self.gram.least_ridge)
 
