@@ -165,7 +165,8 @@ def _mix(work: Array, slots: Array, parts: int, weights: Array) -> None:
 @compiled
 def _bundle(work: Array, spare: Array, n: int, plan: tuple[Array, ...]) -> None:
     enter, leave, radices, twiddles, before, after = plan
-    step, parts, span = 2 * lanes.HALF_BYTES // work.itemsize, enter.size // n, 1
+    step, parts = 2 * lanes.HALF_BYTES // work.itemsize, enter.size // n
+    span = np.intp(1)  # a literal would have every radix compiled twice
     _mix(work, enter, parts, before)
     for radix in radices:
         if radix == 4:

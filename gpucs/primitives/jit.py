@@ -24,6 +24,7 @@ def compiled(function: Function) -> Function:
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"},
         "_nrt": False,
+        "no_cfunc_wrapper": True,
     }
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
