@@ -8,7 +8,7 @@ transformed there by decimation in time, and scattered back. Two real lines shar
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -166,7 +166,7 @@ def _mix(work: Array, slots: Array, parts: int, weights: Array) -> None:
 def _bundle(work: Array, spare: Array, n: int, plan: tuple[Array, ...]) -> None:
     enter, leave, radices, twiddles, before, after = plan
     step, parts = 2 * lanes.HALF_BYTES // work.itemsize, enter.size // n
-    span = np.intp(1)  # a literal would have every radix compiled twice
+    span: Any = np.intp(1)  # a literal would have every radix compiled twice
     _mix(work, enter, parts, before)
     for radix in radices:
         if radix == 4:

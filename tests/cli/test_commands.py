@@ -127,7 +127,7 @@ def test_an_unfinished_run_still_saves(run, monkeypatch):
     line = "reconstruct image.npy --operator identity --lam 0.01 --tol 1e-14 --method admm"
     assert run(f"{line} --max-iter 9 -o short.npy")[0] == 3
 
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(admm._State, "balanced_threshold", interrupt)
