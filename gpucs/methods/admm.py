@@ -33,6 +33,8 @@ from gpucs.problems.systems.woodbury import Woodbury
 FIRST, RATE, RAMP, BALANCE = 2.0, 1.12, 20.0, 1.5
 # Late in a run g lags x and holds the gap up, so BALANCE grows with the steps, to LEAN times.
 EARLY_STEPS, LEAN = 100, 10.0
+NEARLY = 4.0  # times tol; then τ stays, since a change sets the gap back for some tens of steps
+LONGEST_WAIT = 2.5  # the next check comes after at most this many times the steps so far
 SINGLE_FLOOR = 4e-5  # single-precision steps may prove no smaller gap
 LEAST_SHIFT = 0.25  # the penalty on x ≥ 0, relative to ρ; it rises where that constraint is slow
 
@@ -76,7 +78,9 @@ class ADMM(Method):
                 # A round of the dual bound costs about a step, so a short run gets few of them.
                 state.effort = min(30, 5 + progress.iterations // 25, 1 + progress.iterations // 4)
                 yield Step(state.point, due=not left)
-            if self.penalty is None:
+            if self.penalty is None and progress.gap < NEARLY * progress.tol:
+                goal = state.tau
+            elif self.penalty is None:
                 # Where every g has settled on its ball, balancing alone would raise τ for ever.
                 length = max(problem.length, progress.latest.prior / problem.prior.groups)
                 goal = min(state.balanced_threshold(progress.iterations), 10 * length)
@@ -100,7 +104,7 @@ def _steps_to_next_check(progress: Progress, warm: bool) -> int:
         earlier, its_gap = progress.gaps[-2]
         power = min(5.0, max(1.0, math.log(its_gap / gap) / math.log(done / earlier)))
     growth = (gap / (0.9 * progress.tol)) ** (1 / power)
-    return max(4, math.ceil(done * (min(2.5, max(1.15, growth)) - 1)))
+    return max(4, math.ceil(done * (min(LONGEST_WAIT, max(1.15, growth)) - 1)))
 
 
 def _first_type(problem: Analysis, tol: float) -> np.dtype:
