@@ -29,6 +29,7 @@ from gpucs.errors import ConvergenceWarning, NonFiniteError
 from gpucs.methods.base import Method
 from gpucs.operators import Operator, as_operator
 from gpucs.operators.foreign import Foreign
+from gpucs.operators.patterns import packed
 from gpucs.operators.views import Counted, OnReals, reshaped
 from gpucs.problems.base import Point
 from gpucs.result import Result
@@ -111,13 +112,17 @@ class Call:
         return complex_type(precision) if complex_ else precision
 
     def measurements(
-        self, A: Any, b: Any, shape: Any = None, real: bool = False
+        self, A: Any, b: Any, shape: Any = None, real: bool = False, pack: bool = False
     ) -> tuple[Operator, Array, np.dtype]:
-        """A from images of `shape`, b on the device, and the dtype of x."""
+        """A from images of `shape`, b on the device, and the dtype of x.
+
+        `pack` spends a pass over a matrix, in the hope of making each later product cheaper.
+        """
         operator = as_operator(A, "A", self.device)
         if operator is not A and isinstance(operator, Foreign):
             self.tally[0] += operator.calls
         b = checks.fit("b", self.array("b", b), operator.oshape, "the output of A")
+        operator = packed(operator, b) if pack else operator
         if shape is not None:
             shape = checks.shape("shape", shape)
             if math.prod(shape) != operator.shape[1]:

@@ -43,7 +43,7 @@ def tv(
     isotropic, nonneg = checks.flag("isotropic", isotropic), checks.flag("nonneg", nonneg)
     lam, sigma = penalised.check_balance(lam, sigma)
     with call.active():
-        A, b, dtype = call.measurements(A, b, shape, real=nonneg)
+        A, b, dtype = call.measurements(A, b, shape, real=nonneg, pack=True)
         call.shape = A.ishape
         grid = checks.shape("shape", checks.without_ones(A.ishape) or 1, 3)
         problem = Analysis(reshaped(A, grid), b, dtype, nonneg, Prior(Gradient(grid), isotropic))
@@ -67,7 +67,7 @@ def analysis(
     lam, sigma = penalised.check_balance(lam, sigma)
     with call.active():
         T = as_operator(transform, "transform", call.device)
-        A, b, dtype = call.measurements(A, b, real=T.real_domain)
+        A, b, dtype = call.measurements(A, b, real=T.real_domain, pack=True)
         if not checks.agree(T.ishape, A.ishape):
             raise ValueError(
                 f"transform does not fit x: it takes shape {T.ishape}, but A takes {A.ishape}. "

@@ -19,7 +19,7 @@ from gpucs.primitives.lanes import load, scale, store, times_minus_i
 
 RADICES = (4, 2, 3, 5, 7, 11, 13)
 LONGEST = 2**14  # a longer line's buffer leaves the second-level cache
-LEAST_SIZE, LEAST_LINES = 2**14, 16  # less work is not worth compiling for, or leaves lanes idle
+LEAST_SIZE, LEAST_LINES = 2**12, 16  # less work is not worth compiling for, or leaves lanes idle
 GROUP = 4  # bundles of columns gathered together, so that each visit to a row reads 256 bytes
 
 

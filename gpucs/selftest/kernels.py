@@ -19,6 +19,7 @@ from gpucs.primitives import (
     fronts,
     huber,
     low_rank,
+    patterns,
     vectors,
     walsh,
     wavelet,
@@ -126,6 +127,12 @@ def _low_rank(draw: Draw, shape: Shape) -> Iterator[Any]:
     yield low_rank.entries(left, right, places % 5, places * 3 % 7)
 
 
+def _patterns(draw: Draw, shape: Shape) -> Iterator[Any]:
+    length = math.prod(shape[1:])
+    matrix = cast(10 * draw((min(shape[0], 40), length), real=True), np.int8)
+    yield patterns.product(matrix, draw((length,)))
+
+
 CASES: dict[str, Case] = {
     "vectors": _vectors,
     "differences": _differences,
@@ -138,6 +145,7 @@ CASES: dict[str, Case] = {
     "wavelet": _wavelet,
     "breakpoints": _breakpoints,
     "low_rank": _low_rank,
+    "patterns": _patterns,
 }
 
 

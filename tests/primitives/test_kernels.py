@@ -92,6 +92,7 @@ OFF_BY_ONE = {
     "breakpoints.cu": ("list[place] =", "list[place + 1] ="),
     "wavelet.cu": ("t < taps", "t <= taps"),
     "low_rank.cu": ("k < rank", "k <= rank"),
+    "patterns.cu": ("j < length", "j <= length"),
     "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),
 }
 

@@ -166,7 +166,8 @@ template <class... A> void call(void (*kernel)(A...)) { call(kernel, std::index_
 template <class A, class T = std::remove_cv_t<std::remove_pointer_t<A>>>
 constexpr char code = std::is_same_v<T, float> ? 'f' : std::is_same_v<T, double> ? 'd'
                     : std::is_same_v<T, Complex<float>> ? 'F' : std::is_same_v<T, Complex<double>> ? 'D'
-                    : std::is_same_v<T, long long> ? 'l' : std::is_same_v<T, int> ? 'i' : '?';
+                    : std::is_same_v<T, long long> ? 'l' : std::is_same_v<T, int> ? 'i'
+                    : std::is_same_v<T, signed char> ? 'b' : '?';
 template <class... A> const char* signature(void (*)(A...)) {
   static char text[2 * sizeof...(A) + 1];
   char* at = text;
