@@ -95,7 +95,9 @@ def _batched_solve_triangular(a, b, **keywords):
 
 def empty(shape, dtype=float):
     """Fresh memory holds NaN, so that reading it before writing it shows."""
-    return wrap(np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else -(2**30), dtype))
+    kind = np.dtype(dtype).kind
+    poison = np.nan if kind in "fc" else np.iinfo(dtype).min // 2 if kind == "i" else 1
+    return wrap(np.full(shape, poison, dtype))
 
 
 def asarray(a, dtype=None):
