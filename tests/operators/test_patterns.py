@@ -16,10 +16,16 @@ def any_size(monkeypatch):
     monkeypatch.setattr(patterns, "BLOCK_ENTRIES", 200)
 
 
+@pytest.fixture
+def put(device):
+    with select(device).active():
+        yield select(device).put
+
+
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", "fdFD")
-def test_products_are_those_of_the_matrix(dtype, order, device, rng):
-    M, put = np.asarray(rng.integers(-128, 128, (37, 70)), order=order), select(device).put
+def test_products_are_those_of_the_matrix(dtype, order, put, rng):
+    M = np.asarray(rng.integers(-128, 128, (37, 70)), order=order)
     x, y = (
         (rng.random(n) + (dtype in "FD" and 1j) * rng.random(n)).astype(dtype) for n in (70, 37)
     )

@@ -38,10 +38,11 @@ class Sketch(Inverse):
     other part.
     """
 
-    def __init__(self, strong: Array, rest: float, ridge: float) -> None:
+    def __init__(self, strong: Array, rest: float, low: float, high: float) -> None:
+        ridge = max(high / 3, (high - OVER * rest) / (1 + OVER))  # `rest` leaves room already
         rows, self.least = strong.conj().T, ridge + rest
         self.half = Matrix(_inverse_root(rows @ strong, self.least) @ rows)
-        self.low, self.high = ridge / (2 * AHEAD), ridge + OVER * self.least
+        self.low, self.high = low / 2, ridge + OVER * self.least
 
     def __call__(self, v: Array) -> Array:
         return (v - self.half.normal(v)) / self.least
@@ -61,7 +62,7 @@ class Gram:
         if self.may_sketch:
             strong, rest = self._sketch
             if max(rest, 1e-4 * norm(strong) ** 2) <= SKETCH_REACH * low:  # nor may it cancel
-                return Sketch(strong, rest, ridge)
+                return Sketch(strong, rest, low, ridge)
         self.least_ridge = 8 * self.eps * norm(self._whole)  # rounding must leave it definite
         return Inverse(self._whole, max(ridge, AHEAD * self.least_ridge))
 
