@@ -236,5 +236,6 @@ def gpu(setting):
     maps = (maps / np.linalg.norm(maps, axis=0)).astype("c8")
     mask = random_mask(image.shape, 0.2, setting.rng()) | (np.hypot(u, u[:, None]) < 0.1)
     kspace = np.zeros_like(maps)
-    kspace[:, mask] = ops.Sense(maps, mask) @ image
+    clean = ops.Sense(maps, mask) @ image
+    kspace[:, mask] = clean + 0.05 * setting.rng().standard_normal(clean.shape)
     _against_sigpy(setting, "four simulated coils", kspace, maps, 0.005, devices)

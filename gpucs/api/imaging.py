@@ -10,7 +10,6 @@ from gpucs.api.call import Call, Options, home_of
 from gpucs.methods import ADMM, PDNCG
 from gpucs.methods.base import Method
 from gpucs.operators import Gradient, as_operator
-from gpucs.operators.bases import FOURIER
 from gpucs.operators.views import OnReals, reshaped
 from gpucs.primitives.stencil import NEUMANN
 from gpucs.problems.analysis import Analysis
@@ -87,10 +86,12 @@ def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None) -> Resu
 
 
 def _faster_method(problem: Analysis, tol: float) -> Method:
-    """ADMM wins at ordinary gaps. At tight ones its tail is slow, and Newton steps overtake it
-    where their preconditioner is exact and AᴴA is not far from a multiple of I, as a blur's is.
+    """ADMM wins at ordinary gaps, and at any gap where its steps are fast transforms. With a matrix
+    Newton steps overtake its slow tail, if their preconditioner is exact.
     """
     A, stencil = problem.A, problem.prior.stencil
     factorable = stencil.differenced and stencil.boundary == NEUMANN and len(stencil.shape) <= 2
-    suits = factorable and not problem.nonneg and problem.dtype == np.float64 and A.basis != FOURIER
+    suits = (
+        factorable and not problem.nonneg and problem.dtype == np.float64 and A.matrix is not None
+    )
     return PDNCG() if tol < NEWTON_TOL and suits and A.shape[1] <= NEWTON_PIXELS else ADMM()

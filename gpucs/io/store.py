@@ -69,9 +69,14 @@ def _create(
     layout |= dict.fromkeys(NUMBERS, ((), np.float64, np.nan))
     try:
         group = zarr.create_group(draft, attributes=attributes)
-        for name, (each, kind, fill) in layout.items():
+        for name, (each, kind, fill) in layout.items():  # floats hardly compress, so none is tried
             group.create_array(
-                name, shape=(count, *each), chunks=(1, *each), dtype=kind, fill_value=fill
+                name,
+                shape=(count, *each),
+                chunks=(1, *each),
+                dtype=kind,
+                fill_value=fill,
+                compressors=None,
             )
         draft.replace(path)
     finally:

@@ -169,10 +169,8 @@ class _State:
     def point(self) -> Point:
         xp = self.problem.xp
         slack: Array = None if self.v is None else xp.maximum(self.v * -self.shift, 0.0)
-        dual, multiplier = (
-            project_ball(self.prior.stencil, self.w),
-            self.system.multiplier(self.data),
-        )
+        dual = project_ball(self.prior.stencil, self.w)
+        multiplier = self.system.multiplier(self.data)
         return Point(
             self.x * self.x_unit, dual, slack, self.shift, multiplier, self.tau, self.effort
         )

@@ -79,11 +79,8 @@ class ColumnSet:
             side = min(GRAM_LIMIT, self.problem.A.shape[1], max(3 * size // 2, self._first_room))
             room = self.xp.zeros((side, side), dtype=self.problem.double)
             room[:old, :old], self._gram_room = self._gram_room[:old, :old], room
-        self.gram, block, scales = (
-            self._gram_room[:size],
-            self.rows[old:],
-            self.scales[self.indices],
-        )
+        self.gram = self._gram_room[:size]
+        block, scales = self.rows[old:], self.scales[self.indices]
         conjugate = block.conj() if block.dtype.kind == "c" else block
         for part in [slice(old)] * (old > 0) + [slice(old, size)]:  # the second is symmetric
             product = self.rows[part] @ conjugate.T

@@ -74,9 +74,8 @@ class Matrix(Operator):
             squared.sum_duplicates()
             xp = namespace(squared.data)
             squared.data = squared.data * xp.conj(squared.data)
-            return self._accept(
-                ((squared if axis else squared.T) @ xp.ones(stored.shape[axis])).real
-            )
+            sums = (squared if axis else squared.T) @ xp.ones(stored.shape[axis])
+            return self._accept(sums.real)
 
     def _accept(self, sums: Array) -> Constant:
         if not bool(namespace(sums).isfinite(sums.max())):

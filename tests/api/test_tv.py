@@ -169,8 +169,8 @@ def test_parameters_and_a_flat_start(method, rng):
 
 
 def test_auto_turns_to_newton_steps_at_tight_gaps(rng):
-    entries, b = measure(A := OPERATORS["dct"], rng)
-    loose, tight = (gpucs.tv(A, b, 0.1, tol=tol) for tol in (1e-3, 1e-7))
+    entries, b = measure(A := OPERATORS["0/1 matrix"], rng)
+    loose, tight = (gpucs.tv(A, b, 0.1, shape=SHAPE, tol=tol) for tol in (1e-3, 1e-7))
     assert (loose.method, tight.method) == ("admm", "pdncg")
     assert_certified(tight, entries, b, 0.1, total_variation(SHAPE), 1e-7)
 

@@ -92,9 +92,7 @@ class Gram:
         dtype = self.like.dtype if A.is_complex else real_type(self.like.dtype)
         out, step = None, max(16, BLOCK_ENTRIES // columns)
         for start in range(0, rows, step):
-            images = entries[start : start + step].astype(
-                dtype
-            )  # in its own order, which is faster
+            images = entries[start : start + step].astype(dtype)  # faster before it is reordered
             images = cast(images.conj(), dtype).reshape(-1, *A.ishape)
             block = self.K.basis.forward(images, len(A.ishape), True).reshape(-1, columns)
             block = cast(block[:, kept].conj() * scales, block.dtype)
