@@ -111,11 +111,10 @@ def _stack(count, workers, tol):
 
 def stacks(setting):
     """Slices of 256² on the local cluster, once started, with one thread a worker."""
-    cases = (64, 1, 1e-4), (64, 2, 1e-4), (64, 1, 1e-3), (64, 2, 1e-3), (640, 2, 1e-3)
+    cases = (64, 1, 1e-3), (64, 2, 1e-3), (640, 2, 1e-3)
     rows = [
-        (count, workers, tol, *in_new_process(_stack, count, workers, tol))
+        (count, workers, *in_new_process(_stack, count, workers, tol))
         for count, workers, tol in cases
     ]
-    table(("slices", "workers", "tol", "seconds", "client, MB", "a worker, MB"), rows)
-    long, short = (rows[k][3] / rows[k + 1][3] for k in (0, 2))
-    print(f"Two workers are {long:.2f}× and {short:.2f}× faster than one.")
+    table(("slices", "workers", "seconds", "client, MB", "a worker, MB"), rows)
+    print(f"Two workers are {rows[0][2] / rows[1][2]:.2f}× faster than one.")
