@@ -2,20 +2,21 @@
 
 SciPy's wheels use 128-bit vectors and copy each line in and out by the element. This is two to
 three times as fast on an image. A bundle of lines is gathered into a buffer that stays in cache,
-transformed there by decimation in time, and scattered back. Two real lines share one complex lane.
+transformed there, and scattered back. Two real lines share one complex lane.
 """
 
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucs.backend import Array, complex_type, real_type, threads
 from gpucs.primitives import lanes
 from gpucs.primitives.jit import compiled
-from gpucs.primitives.lanes import load, scale, store, times_minus_i
+from gpucs.primitives.lanes import load, store
+from gpucs.primitives.radices import transform_bundle
 
 RADICES = (4, 2, 3, 5, 7, 11, 13)
 LONGEST = 2**14  # a longer line's buffer leaves the second-level cache
@@ -99,87 +100,6 @@ def _plan(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) -> Pl
 
 
 @compiled
-def _radix_4(work: Array, size: int, span: int, step: int, twiddles: Array) -> None:
-    gap = span * step
-    for k in range(span):
-        at, w0, w1 = k * step, twiddles[np.uintp(4 * k)], twiddles[np.uintp(4 * k + 1)]
-        w2, w3 = twiddles[np.uintp(4 * k + 2)], twiddles[np.uintp(4 * k + 3)]
-        while at < size:  # a range with a step would divide
-            a, b = scale(load(work, at), w0.real), scale(load(work, at + gap), w1)
-            c, d = scale(load(work, at + 2 * gap), w2), scale(load(work, at + 3 * gap), w3)
-            even, odd, rest, turned = a + c, b + d, a - c, times_minus_i(b - d)
-            store(work, at, even + odd)
-            store(work, at + gap, rest + turned)
-            store(work, at + 2 * gap, even - odd)
-            store(work, at + 3 * gap, rest - turned)
-            at += 4 * gap
-
-
-@compiled
-def _radix_2(work: Array, size: int, step: int, factor: float) -> None:
-    """This comes first if at all, so it has no twiddles."""
-    for at in range(0, size, 2 * step):
-        a, b = scale(load(work, at), factor), scale(load(work, at + step), factor)
-        store(work, at, a + b)
-        store(work, at + step, a - b)
-
-
-@compiled
-def _radix_odd(
-    work: Array, size: int, span: int, step: int, twiddles: Array, radix: int, spare: Array
-) -> None:
-    """The plain sums, halved by pairing entries j and radix − j."""
-    gap, roots = span * step, twiddles[span * radix :]
-    for k in range(span):
-        w = twiddles[radix * k :]
-        for at in range(k * step, size, radix * gap):
-            total = first = scale(load(work, at), w[0].real)
-            for j in range(1, radix // 2 + 1):
-                a = scale(load(work, at + j * gap), w[j])
-                b = scale(load(work, at + (radix - j) * gap), w[radix - j])
-                store(spare, j * step, a + b)
-                store(spare, (radix - j) * step, times_minus_i(a - b))
-                total = total + (a + b)
-            store(work, at, total)
-            for m in range(1, radix // 2 + 1):
-                cosines = first + scale(load(spare, step), roots[m].real)
-                sines, turn = scale(load(spare, (radix - 1) * step), roots[m].imag), m
-                for j in range(2, radix // 2 + 1):
-                    turn += m if turn + m < radix else m - radix
-                    cosines = cosines + scale(load(spare, j * step), roots[turn].real)
-                    sines = sines + scale(load(spare, (radix - j) * step), roots[turn].imag)
-                store(work, at + m * gap, cosines + sines)
-                store(work, at + (radix - m) * gap, cosines - sines)
-
-
-@compiled
-def _mix(work: Array, slots: Array, parts: int, weights: Array) -> None:
-    n = weights.shape[1]
-    for k in range(1, (n + 2) // 2):
-        low, high = slots[np.uintp(k * parts)], slots[np.uintp((n - k) * parts)]
-        a, b, i, j = load(work, low), load(work, high), np.uintp(k), np.uintp(n - k)
-        store(work, low, scale(a, weights[0, i]) + scale(b, weights[1, i]))
-        store(work, high, scale(b, weights[0, j]) + scale(a, weights[1, j]))
-
-
-@compiled
-def _bundle(work: Array, spare: Array, n: int, plan: tuple[Array, ...]) -> None:
-    enter, leave, radices, twiddles, before, after = plan
-    step, parts = 2 * lanes.HALF_BYTES // work.itemsize, enter.size // n
-    span: Any = np.intp(1)  # a literal would have every radix compiled twice
-    _mix(work, enter, parts, before)
-    for radix in radices:
-        if radix == 4:
-            _radix_4(work, n * step, span, step, twiddles)
-        elif radix == 2:
-            _radix_2(work, n * step, step, twiddles[0].real)
-        else:
-            _radix_odd(work, n * step, span, step, twiddles, radix, spare)
-        twiddles, span = twiddles[(span + 1) * radix :], span * radix
-    _mix(work, leave, parts, after)
-
-
-@compiled
 def _along_rows(
     start: int,
     stop: int,
@@ -190,6 +110,7 @@ def _along_rows(
     rows: int,
     plan: tuple[Array, ...],
 ) -> None:
+    """Lines along the last axis, which square tiles turn into lanes."""
     enter, leave = plan[0], plan[1]
     width, length = lanes.HALF_BYTES // work.itemsize, enter.size
     n, height = length // parts, 2 * width // parts
@@ -202,7 +123,7 @@ def _along_rows(
         for j in range(tiled, length):
             for lane in range(height):
                 work[enter[j] + lane] = source[(top + lane) * length + j] if lane < here else 0
-        _bundle(work, work[n * 2 * width :], n, plan)
+        transform_bundle(work, work[n * 2 * width :], n, plan)
         for lane in range(0, height, width):
             for j in range(0, tiled, width):
                 lanes.tile_out(target, (top + lane) * length + j, length, work, lane, leave[j:])
@@ -222,6 +143,7 @@ def _down_columns(
     length: int,
     plan: tuple[Array, ...],
 ) -> None:
+    """Lines along another axis, where neighbours in memory are lanes already."""
     enter, leave = plan[0], plan[1]
     n, step = enter.size, 2 * lanes.HALF_BYTES // work.itemsize
     size, across = (n + 1) * step, -(-length // (GROUP * step))
@@ -240,7 +162,7 @@ def _down_columns(
                 if parts == 2:
                     store(work, at, lanes.unzipped(load(work, at)))
         for b in range(full + (rest > 0)):
-            _bundle(work[b * size :], work[GROUP * size :], n, plan)
+            transform_bundle(work[b * size :], work[GROUP * size :], n, plan)
         for j in range(n):
             for b in range(full):
                 v = load(work, b * size + leave[j])
