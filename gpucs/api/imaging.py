@@ -91,7 +91,6 @@ def _faster_method(problem: Analysis, tol: float) -> Method:
     """
     A, stencil = problem.A, problem.prior.stencil
     factorable = stencil.differenced and stencil.boundary == NEUMANN and len(stencil.shape) <= 2
-    suits = (
-        factorable and not problem.nonneg and problem.dtype == np.float64 and A.matrix is not None
-    )
+    suits = factorable and A.matrix is not None
+    suits &= not problem.nonneg and problem.dtype == np.float64
     return PDNCG() if tol < NEWTON_TOL and suits and A.shape[1] <= NEWTON_PIXELS else ADMM()

@@ -1,6 +1,7 @@
 """What the rest of the package needs to know about an array, wherever it lives."""
 
 import sys
+from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -64,6 +65,12 @@ def cast(array: Array, dtype: Any) -> Array:
 def with_precision(array: Array, dtype: Any) -> Array:
     """`array` in the precision of `dtype`; real stays real and complex stays complex."""
     return cast(array, complex_type(dtype) if is_complex(array) else real_type(dtype))
+
+
+def by_parts(apply: Callable[[Array], Array], v: Array) -> Array:
+    """A real linear map of a complex v, applied to its real and its imaginary part in turn."""
+    real, imaginary = (apply(cast(part, part.dtype)) for part in (v.real, v.imag))
+    return real + 1j * imaginary
 
 
 class Constant:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpucs.backend import Array, cast, is_complex, namespace, real_type
+from gpucs.backend import Array, by_parts, is_complex, namespace
 from gpucs.primitives import huber
 from gpucs.primitives.fronts import Factor
 from gpucs.primitives.stencil import NEUMANN
@@ -46,14 +46,7 @@ class Curvature:
         ridge = max(ridge, 1e-14 / self.mu)
         bands = huber.bands(self.prior.stencil, self.lifted, self.g, self.mu, ridge)
         factor = Factor(bands, self.prior.stencil.shape)
-
-        def solve(r: Array) -> Array:
-            if not is_complex(r):
-                return factor.solve(r)
-            real, imaginary = (cast(part, real_type(r.dtype)) for part in (r.real, r.imag))
-            return factor.solve(real) + 1j * factor.solve(imaginary)
-
-        return solve
+        return lambda r: by_parts(factor.solve, r) if is_complex(r) else factor.solve(r)
 
     def _closed_form(self, ridge: float, tight: float) -> Map:
         """For an orthogonal T, N = Tᴴ(H + ridge)T with H diagonal, or 2×2 blocks if complex."""

@@ -11,6 +11,7 @@ from gpucs.backend import (
     CPU,
     Array,
     Device,
+    by_parts,
     cast,
     complex_type,
     device_of,
@@ -130,7 +131,7 @@ class Foreign(Operator):
 
     def _apply(self, adjoint: bool, v: Array) -> Array:
         if is_complex(v) and not self.is_complex:  # it might drop the imaginary part
-            return self._apply(adjoint, v.real) + 1j * self._apply(adjoint, v.imag)
+            return by_parts(lambda part: self._apply(adjoint, part), v)
         out = self._call(adjoint, v)
         if adjoint and self.real_domain:
             return cast(out.real, real_type(v.dtype))

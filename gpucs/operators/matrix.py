@@ -8,6 +8,7 @@ from gpucs import checks
 from gpucs.backend import (
     Array,
     Constant,
+    by_parts,
     cast,
     device_of,
     is_complex,
@@ -104,8 +105,7 @@ class Matrix(Operator):
 
     def _times(self, v: Array, transpose: bool) -> Array:
         if is_complex(v) and not self.is_complex:  # a mixed product would copy the matrix
-            real, imaginary = (cast(part, part.dtype) for part in (v.real, v.imag))
-            return self._times(real, transpose) + 1j * self._times(imaginary, transpose)
+            return by_parts(lambda part: self._times(part, transpose), v)
         rows, size = self._stored.array.shape
         narrower = self.precision == np.float32 and real_type(v.dtype) == np.float64
         if self.sparse or not narrower or rows * size <= 4 * WIDEN_ENTRIES:

@@ -101,10 +101,8 @@ def scale(typing: Any, value: Any, factor: Any) -> Any:
 
         if not isinstance(factor, types.Complex):
             return product(*arguments)
-        (a, b), w = (
-            _halves(builder, arguments[0]),
-            context.make_complex(builder, factor, arguments[1]),
-        )
+        a, b = _halves(builder, arguments[0])
+        w = context.make_complex(builder, factor, arguments[1])
         real = builder.fsub(product(a, w.real), product(b, w.imag), flags=_FUSABLE)
         imaginary = builder.fadd(product(a, w.imag), product(b, w.real), flags=_FUSABLE)
         return _joined(builder, real, imaginary)

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from gpucs.backend import Array, cast, is_complex, kernels, namespace, on_host, threads
+from gpucs.backend import Array, by_parts, is_complex, kernels, namespace, on_host, threads
 from gpucs.primitives.jit import compiled
 
 
 def product(matrix: Array, v: Array) -> Array:
     """matrix @ v in the type of v, for a C-contiguous matrix of int8."""
     if is_complex(v):
-        real, imaginary = (product(matrix, cast(part, part.dtype)) for part in (v.real, v.imag))
-        return real + 1j * imaginary
+        return by_parts(lambda part: product(matrix, part), v)
     out = namespace(v).empty(len(matrix), dtype=v.dtype)
     if on_host(v):
         threads.share(_product, out.size, matrix.size // 8, matrix, v, v.dtype.type(0), out)

@@ -10,8 +10,8 @@ from gpucs.primitives.vectors import norm
 
 
 class System:
-    """`like` is an image on the device and in the precision of the solves; `typical` is the mean
-    of AᴴA's diagonal.
+    """`like` has the device and type of the solves, and is a random image unless they are `exact`.
+    `typical` is the mean of AᴴA's diagonal.
     """
 
     exact = True
