@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy.fft
 
 import gpucs
 from bench.common import best_time, in_new_process, peak_bytes, reset_peak, table
@@ -77,6 +78,9 @@ def bandwidth(setting):
             "Walsh transform": (8, partial(walsh.walsh, y)),
             "DCT": (8, partial(dct.dct, y, 2, True)),
         }
+        if device.index is None:
+            theirs = partial(scipy.fft.dctn, y, norm="ortho", overwrite_x=True, workers=-1)
+            loops["SciPy's DCT"] = 8, theirs
         rates = {
             name: size
             * x.size

@@ -1,6 +1,6 @@
 """The host's FFT of many lines at once, one line in each SIMD lane.
 
-SciPy's wheels use 128-bit vectors and copy each line in and out by the element. This is two to
+SciPy's wheels use 128-bit vectors and copy each line in and out by the element. This is 1.3 to
 three times as fast on an image. A bundle of lines is gathered into a buffer that stays in cache,
 transformed there, and scattered back. Two real lines share one complex lane.
 """
