@@ -49,9 +49,9 @@ def blocks_for(threads: int) -> int:
 def _argument(value: Any) -> Any:
     if value is None:
         return np.uint64(0)  # a null pointer
-    if isinstance(value, int | np.integer | np.bool_):
+    if isinstance(value, (int, np.integer, np.bool_)):  # a union would be built at every call
         return int(value)
-    if isinstance(value, float | np.floating):
+    if isinstance(value, (float, np.floating)):
         return float(value)
     if not value.flags.c_contiguous:
         raise ValueError("A CUDA kernel was given a strided array; this is a fault in gpucs.")

@@ -44,7 +44,9 @@ def test_nvrtc_compiles_without_spills(file, architecture):
 @pytest.mark.parametrize("file", FILES)
 def test_nvcc_compiles_each_file_alone(file, tmp_path):
     out = tmp_path / "out.ptx"
-    subprocess.run(["nvcc", "-std=c++17", "-ptx", kernels.folder() / file, "-o", out], check=True)
+    unoptimised = ["-Xcicc", "-O0"]  # NVRTC's test above optimises
+    command = ["nvcc", "-std=c++17", *unoptimised, "-ptx", kernels.folder() / file, "-o", out]
+    subprocess.run(command, check=True)
     assert ".entry" in out.read_text()
 
 

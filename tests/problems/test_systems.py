@@ -39,10 +39,13 @@ def test_woodbury_corrects_its_way_to_the_solution(
         sketched and dtype != "d" and name != "tight"
     )
     state = system.prepare(data)
+    x, allowed = np.zeros_like(q), 1e-10 if dtype == "d" else 1e-3
     for _ in range(900):
-        x = system.solve(q.copy(), weight, state, np.zeros_like(q))
+        x, before = system.solve(q.copy(), weight, state, np.zeros_like(q)), x
+        if np.abs(x - before).max() < allowed / 100:
+            break
     assert x.dtype == q.dtype
-    np.testing.assert_allclose(x.ravel(), expected, atol=1e-10 if dtype == "d" else 1e-3)
+    np.testing.assert_allclose(x.ravel(), expected, atol=allowed)
 
     x, u = system.project(q.copy(), weight, None)
     np.testing.assert_allclose(T.normal(x) + shift * x, q + A.adjoint(u), atol=1e-3)

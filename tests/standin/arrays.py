@@ -25,6 +25,7 @@ class Machine:
 
 
 machine = Machine()
+PLAIN = (int, float)
 
 
 class Device:
@@ -46,19 +47,19 @@ class Device:
 
 def unwrap(value, here=True):
     """The NumPy side of an argument. Host arrays are refused; host scalars pass, as in CuPy."""
-    if isinstance(value, ndarray | spmatrix):
+    if isinstance(value, _OnDevice):
         if here and value._index != machine.current:
             raise ValueError(f"An array on GPU {value._index} was used on GPU {machine.current}.")
         return value._host
+    if type(value) in (list, tuple):
+        return type(value)([item if type(item) in PLAIN else unwrap(item, here) for item in value])
     if isinstance(value, np.ndarray) or scipy.sparse.issparse(value):
         raise TypeError(f"Unsupported type {type(value)}")
-    if type(value) in (list, tuple):
-        return type(value)(unwrap(item, here) for item in value)
     return value
 
 
 def wrap(value, index=None):
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, (np.ndarray, np.generic)):
         return ndarray(np.asarray(value), index)
     if scipy.sparse.issparse(value):
         return spmatrix(value, index)
@@ -83,6 +84,10 @@ def _method(name, here=True):
 
 def _attribute(name):
     return property(lambda self: wrap(getattr(self._host, name), self._index))
+
+
+def _fact(name):
+    return property(operator.attrgetter(f"_host.{name}"))
 
 
 def _read(convert):
@@ -119,7 +124,8 @@ class _OnDevice:
             machine.counts["waits"] += getattr(part, "dtype", None) == np.bool_
         return key
 
-    shape, ndim, dtype, T = map(_attribute, ("shape", "ndim", "dtype", "T"))
+    shape, ndim, dtype = map(_fact, ("shape", "ndim", "dtype"))
+    T = _attribute("T")
     __matmul__, __mul__, __rmul__ = map(_method, ("__matmul__", "__mul__", "__rmul__"))
     conj, copy = map(_method, ("conj", "copy"))
 
@@ -131,7 +137,8 @@ class _OnDevice:
 
 
 class ndarray(_OnDevice):
-    size, nbytes, flags, real, imag = map(_attribute, ("size", "nbytes", "flags", "real", "imag"))
+    size, nbytes, flags = map(_fact, ("size", "nbytes", "flags"))
+    real, imag = map(_attribute, ("real", "imag"))
     reshape, view, swapaxes = (
         _method(name, here=False) for name in ("reshape", "view", "swapaxes")
     )

@@ -33,14 +33,15 @@ namespace emulator {
 enum { FORWARDS, BACKWARDS, SHUFFLED };
 enum { READY, AT_SHUFFLE, AT_BARRIER, DONE };
 enum { OK, OUT_OF_BOUNDS, DIVERGED };
-constexpr long THREADS = 256, STACK = 1 << 16, GUARD = 1 << 24, PAGE = 1 << 16, ARGUMENTS = 32;
+constexpr long THREADS = 256, GUARD = 1 << 24, PAGE = 1 << 16, ARGUMENTS = 32;
+constexpr long STACK = (1 << 16) + 320;  // a power of two would put every stack in one cache set
 
 struct Launch {
   long blocks, threads, shared_bytes, order, guard_front, count;
   long values[ARGUMENTS], bytes[ARGUMENTS];  // bytes is -1 for a scalar or a null pointer
 };
 
-static struct Fiber { void* resume[5]; int state; double lane_value; } fibers[THREADS];
+static struct Fiber { void* resume[5]; int state, turn; double offered[2]; } fibers[THREADS];
 static void* scheduler[5];
 static void (*body)();
 static long arguments[ARGUMENTS];
@@ -54,6 +55,14 @@ __attribute__((noinline)) static void swap(void** from, void** to) {
 static void pause(int state) {
   fibers[threadIdx.x].state = state;
   swap(fibers[threadIdx.x].resume, scheduler);
+}
+// Offers a value to the warp, and says which slot holds the other lanes' offers. Two slots take
+// turns, so that a lane that runs on to its next offer overwrites nothing that is still unread.
+static int exchange(double value) {
+  Fiber& fiber = fibers[threadIdx.x];
+  fiber.offered[fiber.turn ^= 1] = value;
+  pause(AT_SHUFFLE);
+  return fiber.turn;
 }
 static void fiber_main() {
   for (pause(DONE);; pause(DONE)) body();
@@ -81,13 +90,15 @@ static long nth(long k, long n, long order) {
 
 static int run_block(long order) {
   const long threads = blockDim.x, warps = threads / 32;
-  for (long t = 0; t < threads; ++t) fibers[t].state = READY;
+  for (long t = 0; t < threads; ++t) fibers[t].state = READY, fibers[t].turn = 0;
+  long lanes[32];
+  for (long k = 0; k < 32; ++k) lanes[k] = nth(k, 32, order);
   for (;;) {
     for (long w = 0; w < warps; ++w)
-      for (bool shuffling = true; shuffling;) {
+      for (long first = 32 * nth(w, warps, order), shuffling = true; shuffling;) {
         long waiting = 0;
-        for (long lane = 0; lane < 32; ++lane) {
-          Fiber& fiber = fibers[threadIdx.x = 32 * nth(w, warps, order) + nth(lane, 32, order)];
+        for (long lane : lanes) {
+          Fiber& fiber = fibers[threadIdx.x = first + lane];
           if (fiber.state <= AT_SHUFFLE) swap(scheduler, fiber.resume);
           waiting += fiber.state == AT_SHUFFLE;
         }
@@ -184,19 +195,14 @@ inline long long __double_as_longlong(double a) { long long b; memcpy(&b, &a, 8)
 inline double __longlong_as_double(long long a) { double b; memcpy(&b, &a, 8); return b; }
 
 inline unsigned __ballot_sync(unsigned, bool vote) {
-  emulator::fibers[threadIdx.x].lane_value = vote;
-  emulator::pause(emulator::AT_SHUFFLE);
+  const int slot = emulator::exchange(vote);
   unsigned votes = 0;
   for (int lane = 0; lane < 32; ++lane)
-    votes |= unsigned(emulator::fibers[threadIdx.x / 32 * 32 + lane].lane_value) << lane;
-  emulator::pause(emulator::AT_SHUFFLE);
+    votes |= unsigned(emulator::fibers[threadIdx.x / 32 * 32 + lane].offered[slot]) << lane;
   return votes;
 }
 
 inline double __shfl_down_sync(unsigned, double value, int step) {
-  emulator::fibers[threadIdx.x].lane_value = value;
-  emulator::pause(emulator::AT_SHUFFLE);
-  if (threadIdx.x % 32 + step < 32) value = emulator::fibers[threadIdx.x + step].lane_value;
-  emulator::pause(emulator::AT_SHUFFLE);
-  return value;
+  const int slot = emulator::exchange(value);
+  return threadIdx.x % 32 + step < 32 ? emulator::fibers[threadIdx.x + step].offered[slot] : value;
 }

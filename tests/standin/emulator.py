@@ -56,17 +56,20 @@ class Kernel:
     def __call__(self, blocks, threads, arguments, shared, order, guard_front):
         assert 0 < blocks < 2**31 and threads % 32 == 0 and 0 < threads <= 256, self.name
         assert shared <= 48 * 1024, f"{self.name} asks for more shared memory than every GPU has"
-        launch = Launch(blocks, threads, shared, ORDERS.index(order), guard_front, len(arguments))
         assert len(arguments) == len(self.signature), f"{self.name} takes {self.signature}"
-        for k, (value, wanted) in enumerate(zip(arguments, self.signature, strict=True)):
-            given, launch.values[k], launch.bytes[k] = _pack(value)
-            fits = given == wanted or (given == "null" and wanted[0] == "*")
-            assert fits, f"parameter {k} of {self.name} is {wanted}, not {given}"
+        given, values, sizes = zip(*map(_pack, arguments), strict=True)
+        for k, (kind, wanted) in enumerate(zip(given, self.signature, strict=True)):
+            fits = kind == wanted or (kind == "null" and wanted[0] == "*")
+            assert fits, f"parameter {k} of {self.name} is {wanted}, not {kind}"
+        launch = Launch(blocks, threads, shared, ORDERS.index(order), guard_front, len(given))
+        launch.values[: len(given)], launch.bytes[: len(given)] = values, sizes
         if fault := self.entry(ctypes.byref(launch)):
             raise KernelFault(f"{self.name}: {FAULTS[fault]}")
 
 
 def _pack(value):
+    if type(value) is int:
+        return "=l", value, -1
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous, "a raw kernel ignores strides"
         return f"*{value.dtype.char}".replace("q", "l"), value.ctypes.data, value.nbytes
@@ -74,4 +77,4 @@ def _pack(value):
         return "null", 0, -1
     if type(value) is float:
         return "=d", struct.unpack("q", struct.pack("d", value))[0], -1
-    return ("=l", value, -1) if type(value) is int else (repr(type(value)), 0, -1)
+    return repr(type(value)), 0, -1
