@@ -23,6 +23,7 @@ from gpucs.backend import (
     is_complex,
     real_type,
     select,
+    threads,
 )
 from gpucs.driver import Limits, Run
 from gpucs.errors import ConvergenceWarning, NonFiniteError
@@ -92,7 +93,7 @@ class Call:
     @contextmanager
     def active(self) -> Iterator[None]:
         """Work on the chosen device. A failure in mid-run carries the best result before it."""
-        with self.device.active():
+        with self.device.active(), threads.limited(threads.count()):  # counted once, not per pass
             try:
                 yield
             except NonFiniteError as error:

@@ -5,16 +5,20 @@ times longer to compile, is either not fork-safe or not thread-safe depending on
 and its idle threads spin against those of the FFT and BLAS.
 """
 
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
-from queue import SimpleQueue
+from functools import cache, partial
+from queue import Empty, SimpleQueue
 from typing import Any
 
 GRAIN = 60_000  # elements; with fewer, waking a thread (about 50 µs) costs more than it saves
+# A thread waits in short naps at first. On a busy virtual machine, one that sleeps through the gap
+# between two passes loses its core, and two threads are then slower than one.
+NAP, NAPS = 5e-5, 30  # seconds, and how many
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -46,30 +50,41 @@ def count_for(work: int) -> int:
     return 1 if work < 2 * GRAIN else min(count(), work // GRAIN)
 
 
-class _Job:
-    """One part of a loop. A Future costs some 40 µs more, which is a fifth of a 512² pass."""
+def _waits() -> Iterator[float]:
+    """Timeouts for waiting on another thread."""
+    return itertools.chain(itertools.repeat(NAP, NAPS), itertools.repeat(60.0))
 
-    def __init__(self, loop: Callable[..., Any], *arguments: Any) -> None:
-        self.loop, self.arguments = loop, arguments
+
+class _Job:
+    """One part of a loop, run by whichever thread comes to it first.
+
+    A Future costs some 40 µs more, which is a fifth of a 512² pass.
+    """
+
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self.work: Callable[[], Any] | None = work  # None once it has run
         self.result: Any = None
         self.error: BaseException | None = None
-        self.done, self.running = False, threading.Lock()
-        self.running.acquire()
+        self.lock = threading.RLock()  # after Ctrl-C, the caller may still hold it
 
-    def run(self) -> None:
+    def attempt(self, wait: float = 0.0) -> bool:
+        """See it done, unless another thread is still at it after `wait` seconds."""
+        if not self.lock.acquire(timeout=wait):
+            return False
         try:
-            self.result = self.loop(*self.arguments)
+            if self.work is not None:
+                self.result = self.work()
         except BaseException as error:  # raised again in the caller
             self.error = error
-        self.done = True
-        self.running.release()
+        self.work = None
+        self.lock.release()
+        return True
 
-    def outcome(self) -> Any:
-        if not self.done:
-            self.running.acquire()
-        if self.error is not None:
-            raise self.error
-        return self.result
+
+def _finish(jobs: list[_Job]) -> None:
+    """Run the jobs that no thread has begun, since it may be slow to wake, and await the rest."""
+    for job in [job for job in jobs if not job.attempt()]:
+        any(map(job.attempt, _waits()))
 
 
 class _Pool:
@@ -84,7 +99,10 @@ class _Pool:
 
     def _serve(self) -> None:
         while True:
-            self.jobs.get().run()
+            for wait in _waits():
+                with suppress(Empty):
+                    self.jobs.get(timeout=wait).attempt()
+                    break
 
 
 @cache
@@ -97,15 +115,17 @@ def share(loop: Callable[..., Any], items: int, work: int, *arguments: Any) -> l
     if work < 2 * GRAIN or (parts := min(count_for(work), items)) <= 1:
         return [loop(0, items, *arguments)]
     cuts = [items * part // parts for part in range(parts + 1)]
-    pool, posted = _pool(os.getpid()), []
+    jobs = [_Job(partial(loop, *ends, *arguments)) for ends in itertools.pairwise(cuts)]
+    pool = _pool(os.getpid())
     pool.grow(parts - 1)
     try:
-        for k in range(1, parts):
-            pool.jobs.put(job := _Job(loop, cuts[k], cuts[k + 1], *arguments))
-            posted.append(job)
-        return [loop(0, cuts[1], *arguments), *[job.outcome() for job in posted]]
+        for job in jobs[1:]:
+            pool.jobs.put(job)
+        _finish(jobs)
     except BaseException:  # on Ctrl-C, no thread may still be writing when the caller goes on
-        for job in posted:
-            with suppress(Exception):
-                job.outcome()
+        _finish(jobs)
         raise
+    for job in jobs:
+        if job.error is not None:
+            raise job.error
+    return [job.result for job in jobs]
