@@ -104,7 +104,7 @@ def _steps_to_next_check(progress: Progress, warm: bool) -> int:
         earlier, its_gap = progress.gaps[-2]
         power = min(5.0, max(1.0, math.log(its_gap / gap) / math.log(done / earlier)))
     growth = (gap / (0.9 * progress.tol)) ** (1 / power)
-    return max(4, math.ceil(done * (min(LONGEST_WAIT, max(1.15, growth)) - 1)))
+    return max(4, math.ceil(done * (min(LONGEST_WAIT, max(1.08, growth)) - 1)))
 
 
 def _first_type(problem: Analysis, tol: float) -> np.dtype:

@@ -1,10 +1,12 @@
 """All of an ADMM step but its linear solve."""
 
+from typing import Any
+
 import numpy as np
 
 from gpucs.backend import Array, kernels, on_host, threads
 from gpucs.primitives import stencil as st
-from gpucs.primitives.jit import compiled, inner, real_scratch, scratch, times
+from gpucs.primitives.jit import RUN, compiled, helper, inner, real_scratch, scratch, times
 
 
 def admm_pass(
@@ -49,7 +51,9 @@ def _admm(
     while i < high:
         at, n, last = st.next_run(grid, i, low, high)
         if plane and not last and i >= low:
-            _plane_run(grid, x, w, relax, rescale, at, n, w_next, v)
+            edge = grid[5] == st.NEUMANN and n < RUN and (at + n + 1) % grid[1] == 0
+            _plane_run(grid, x, w, relax, rescale, at, n, edge, w_next, v)
+            n += edge
         else:
             st.differences(grid, x, at, n, last, d)
             st.fetch(grid, w, at, n, v)
@@ -70,7 +74,7 @@ def _admm(
         i += n
 
 
-@compiled
+@helper
 def _plane_run(
     grid: st.Grid,
     x: Array,
@@ -79,21 +83,37 @@ def _plane_run(
     rescale: float,
     at: int,
     n: int,
+    edge: bool,
     w_next: Array,
     v: Array,
 ) -> None:
-    """The commonest run, inside a real isotropic picture, as one loop: 1.5 times as fast."""
-    here, below, one = x[at:], x[at + grid[1] :], np.float32(1)
+    """The commonest run, inside a real isotropic picture, as one loop: 1.5 times as fast.
+
+    With `edge` it takes in the row's last pixel too, and then mends it: nothing lies to its right.
+    """
+    here, below, one, zero = x[at:], x[at + grid[1] :], np.float32(1), np.float32(0)
     down, right, new_down, new_right = w[at:], w[x.size + at :], w_next[at:], w_next[x.size + at :]
-    for j in range(n):
-        p, q = down[j], right[j]
-        kept = one - relax * (one - st.ball_factor(inner(p, p) + inner(q, q)))
-        p = times(p, kept) + times(below[j] - here[j], relax)
-        q = times(q, kept) + times(here[j + 1] - here[j], relax)
-        s = st.ball_factor(inner(p, p) + inner(q, q))
-        shrunk = rescale * (one - s)
-        new_down[j], new_right[j] = times(p, shrunk + s), times(q, shrunk + s)
-        v[0, j], v[1, j] = times(p, shrunk - s), times(q, shrunk - s)
+    for j in range(n + edge):
+        new_down[j], new_right[j], v[0, j], v[1, j] = _plane_pixel(
+            down[j], right[j], below[j] - here[j], here[j + 1] - here[j], relax, rescale
+        )
+    if edge:
+        none = times(right[n], zero)
+        new_down[n], _, v[0, n], v[1, n] = _plane_pixel(
+            down[n], none, below[n] - here[n], none, relax, rescale
+        )
+        new_right[n] = times(right[n], rescale * (one - relax))
+
+
+@helper
+def _plane_pixel(p: Any, q: Any, dp: Any, dq: Any, relax: float, rescale: float) -> tuple[Any, ...]:
+    """From w = (p, q) and ∇x = (dp, dq), the next w and then the field whose ∇ᴴ is rhs."""
+    one = np.float32(1)
+    kept = one - relax * (one - st.ball_factor(inner(p, p) + inner(q, q)))
+    p, q = times(p, kept) + times(dp, relax), times(q, kept) + times(dq, relax)
+    s = st.ball_factor(inner(p, p) + inner(q, q))
+    plus, minus = rescale * (one - s) + s, rescale * (one - s) - s
+    return times(p, plus), times(q, plus), times(p, minus), times(q, minus)
 
 
 @compiled

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpucs.backend import Array, complex_type, real_type, threads
 from gpucs.primitives import lanes
-from gpucs.primitives.jit import compiled
+from gpucs.primitives.jit import compiled, helper
 from gpucs.primitives.lanes import load, store
 from gpucs.primitives.radices import transform_bundle
 
@@ -55,10 +55,10 @@ def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> N
         loop, shape = _down_columns, (1 if cosine else 2, inner * parts)
         count = x.size // (n * inner) * -(-inner * parts // (2 * width * GROUP))
 
+    size, tables = (GROUP * (n + 1) + max(RADICES) + 1) * 2 * width, tuple(plan)  # quicker to pass
+
     def part(start: int, stop: int) -> None:
-        spare = np.empty((GROUP * (n + 1) + max(RADICES) + 1) * 2 * width, real)
-        work = spare[-spare.ctypes.data % (2 * lanes.HALF_BYTES) // real.itemsize :]
-        loop(start, stop, source, target, work, *shape, tuple(plan))  # a named one is slow to pass
+        loop(start, stop, source, target, np.empty(size, real), *shape, tables)
 
     threads.share(part, count, source.size)
 
@@ -99,19 +99,25 @@ def _plan(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) -> Pl
     return Plan(enter, leave, np.array(radices), *tables)
 
 
+@helper
+def _padding(room: Array) -> int:
+    """The elements before the first whole cache line."""
+    return -np.intp(room.ctypes.data) % (2 * lanes.HALF_BYTES) // room.itemsize
+
+
 @compiled
 def _along_rows(
     start: int,
     stop: int,
     source: Array,
     target: Array,
-    work: Array,
+    room: Array,
     parts: int,
     rows: int,
     plan: tuple[Array, ...],
 ) -> None:
     """Lines along the last axis, which square tiles turn into lanes."""
-    enter, leave = plan[0], plan[1]
+    enter, leave, work = plan[0], plan[1], room[_padding(room) :]
     width, length = lanes.HALF_BYTES // work.itemsize, enter.size
     n, height = length // parts, 2 * width // parts
     for top in range(start * height, stop * height, height):
@@ -138,13 +144,13 @@ def _down_columns(
     stop: int,
     source: Array,
     target: Array,
-    work: Array,
+    room: Array,
     parts: int,
     length: int,
     plan: tuple[Array, ...],
 ) -> None:
     """Lines along another axis, where neighbours in memory are lanes already."""
-    enter, leave = plan[0], plan[1]
+    enter, leave, work = plan[0], plan[1], room[_padding(room) :]
     n, step = enter.size, 2 * lanes.HALF_BYTES // work.itemsize
     size, across = (n + 1) * step, -(-length // (GROUP * step))
     for item in range(start, stop):

@@ -48,7 +48,9 @@ def on_the_host(
         name = "i" * inverse + ("dctn" if cosine else "fftn")
         x, overwrite = fft.transform(name, x, rest, overwrite), True
     out = x if overwrite and x.flags.c_contiguous else np.empty(x.shape, x.dtype)
-    for axis in ours:
+    # Threads share the last axis by rows, as they do a pass over pixels. So it comes next to such
+    # passes, where each core still has its rows in cache.
+    for axis in ours if inverse else reversed(ours):
         butterflies.transform(x, axis, cosine, inverse, out)
         x = out
     return x
