@@ -25,6 +25,15 @@ ACCELERATORS = [
 ]
 
 
+def pytest_collection_modifyitems(items):
+    """Workers take a file each. While one compiles CUDA, another fills Numba's cache for both.
+
+    The stacks come next, since they are too slow to be left to the end.
+    """
+    first = {"test_compile.py": 0, "test_analysis.py": 1, "test_stacks.py": 2}
+    items.sort(key=lambda item: first.get(item.path.name, len(first)))
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("emulated") and sys.platform != "linux":
         pytest.skip("the emulator needs Linux")

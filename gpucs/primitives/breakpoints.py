@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpucs.backend import Array, Scalar, is_complex, kernels, namespace, on_host
-from gpucs.primitives.jit import compiled, helper
+from gpucs.primitives.jit import compiled
 from gpucs.primitives.vectors import combine, dot, ratio, shrink
 
 SAMPLES = 15  # whose median stands in for the exact one, for as long as that works
@@ -128,7 +128,7 @@ def _search(
     return sign * (min(max(-offset / slope, low), high) if slope > 0 else high), visited
 
 
-@helper
+@compiled
 def _sampled_median(values: Array, spare: Array) -> float:
     count = min(SAMPLES, values.size)
     for k in range(count):
@@ -139,7 +139,7 @@ def _sampled_median(values: Array, spare: Array) -> float:
     return spare[count // 2]
 
 
-@helper
+@compiled
 def _median(values: Array, counts: Array) -> float:
     """The exact median of positive doubles, from eight passes over their bytes in any order."""
     keys, rank, prefix, known = values.view(np.int64), values.size // 2, 0, 0

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpucs.backend import Array, complex_type, real_type, threads
 from gpucs.primitives import lanes
-from gpucs.primitives.jit import compiled, helper
+from gpucs.primitives.jit import compiled
 from gpucs.primitives.lanes import load, store
 from gpucs.primitives.radices import transform_bundle
 
@@ -99,7 +99,7 @@ def _plan(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) -> Pl
     return Plan(enter, leave, np.array(radices), *tables)
 
 
-@helper
+@compiled
 def _padding(room: Array) -> int:
     """The elements before the first whole cache line."""
     return -np.intp(room.ctypes.data) % (2 * lanes.HALF_BYTES) // room.itemsize

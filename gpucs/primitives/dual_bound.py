@@ -2,7 +2,7 @@
 
 from gpucs.backend import Array, Scalar, namespace
 from gpucs.primitives import stencil as st
-from gpucs.primitives.jit import compiled, helper, real_scratch, scratch
+from gpucs.primitives.jit import compiled, real_scratch, scratch
 
 
 def project_ball(stencil: st.Stencil, field: Array) -> Array:
@@ -22,14 +22,14 @@ def add_differences(stencil: st.Stencil, phi: Array, y: Array) -> Scalar:
     return stencil.sweep(_add, "dual_bound:add_differences", phi, y, finish="max")
 
 
-@helper
+@compiled
 def _accumulate(grid: st.Grid, v: Array, d: Array, n: int, sign: int) -> None:
     for a in range(st.components(grid)):
         for j in range(n):
             v[a, j] = v[a, j] + d[a, j] if sign > 0 else v[a, j] - d[a, j]
 
 
-@helper
+@compiled
 def _peak(grid: st.Grid, v: Array, n: int, last: int, squares: Array, peak: float) -> float:
     st.group_inner(grid, v, v, n, last, squares)
     for group in range(st.groups(grid)):

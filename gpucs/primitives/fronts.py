@@ -10,7 +10,7 @@ import numpy as np
 
 from gpucs.backend import Array, Shape, kernels, linalg, namespace, on_host, threads
 from gpucs.primitives.dissection import Group, plan
-from gpucs.primitives.jit import compiled, helper
+from gpucs.primitives.jit import compiled
 
 SMALL = 96  # rows; a packed front of doubles then fits every GPU's 48 KiB of shared memory
 BATCH_ENTRIES = 2**23  # of large fronts assembled at a time, which bounds the scratch memory
@@ -135,7 +135,7 @@ def _backward(group: Group, panels: Array, work: Array, x: Array) -> None:
         kernels.launch_over("fronts:solve_backward", x, 32 * warps, *panels.shape, *arguments)
 
 
-@helper
+@compiled
 def _fill(
     origin: int,
     link_rows: Array,

@@ -13,7 +13,7 @@ RUN = 512  # elements handled at a time: a few such rows fit the first-level cac
 ROWS = 3
 
 
-def compiled(function: Function, from_python: bool = True) -> Function:
+def compiled(function: Function) -> Function:
     """Compile on first use and cache on disk.
 
     Without Numba's runtime a loop cannot allocate, and slicing costs no atomic reference count.
@@ -25,17 +25,11 @@ def compiled(function: Function, from_python: bool = True) -> Function:
         "fastmath": {"reassoc", "contract", "nsz"},
         "_nrt": False,
         "no_cfunc_wrapper": True,
-        "no_cpython_wrapper": not from_python,
     }
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, so each process has to compile
         return cast(Function, numba.njit(**options)(function))
-
-
-def helper(function: Function) -> Function:
-    """A part of `compiled` loops. Python must not call it, which spares compiling a wrapper."""
-    return compiled(function, from_python=False)
 
 
 def _stack(element: Any) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpucs.backend import Array, Shape, kernels, on_host, real_type, threads
-from gpucs.primitives.jit import RUN, helper, inner, times
+from gpucs.primitives.jit import RUN, compiled, inner, times
 
 # What the difference in the last place of an axis is.
 NEUMANN = 0  # zero
@@ -63,23 +63,23 @@ class Stencil:
         return None if finish is None else getattr(np, finish)(parts)
 
 
-@helper
+@compiled
 def components(grid: Grid) -> int:
     return max(grid[3], 1)
 
 
-@helper
+@compiled
 def _stride(grid: Grid, axis: int) -> int:
     return grid[1] * grid[2] if axis == 0 else grid[2] if axis == 1 else 1
 
 
-@helper
+@compiled
 def span(grid: Grid, start: int, stop: int) -> tuple[int, int]:
     """The pixels of slices start to stop along the first axis."""
     return start * _stride(grid, 0), stop * _stride(grid, 0)
 
 
-@helper
+@compiled
 def begin(grid: Grid, low: int, high: int, out: Array) -> int:
     """Clear out[low:high] for `scatter`, and say where to start: a slice early, if one is there."""
     mine = out[low:high]
@@ -90,7 +90,7 @@ def begin(grid: Grid, low: int, high: int, out: Array) -> int:
     return low - _stride(grid, 0)
 
 
-@helper
+@compiled
 def next_run(grid: Grid, i: int, low: int, high: int) -> tuple[int, int, int]:
     """The run from pixel i: its start, its length, and a bit for each axis on which it is last."""
     at = i if i >= 0 else i + grid[0] * grid[1] * grid[2]
@@ -105,26 +105,26 @@ def next_run(grid: Grid, i: int, low: int, high: int) -> tuple[int, int, int]:
     return at, length, last
 
 
-@helper
+@compiled
 def counts(grid: Grid, last: int, axis: int) -> bool:
     """Whether this component of a run is part of the prior."""
     return grid[5] == PERIODIC or not last >> axis & 1
 
 
-@helper
+@compiled
 def _neighbour(grid: Grid, last: int, axis: int) -> int:
     if not last >> axis & 1:
         return _stride(grid, axis)
     return 0 if grid[5] == NEUMANN else (1 - grid[axis]) * _stride(grid, axis)
 
 
-@helper
+@compiled
 def in_field(grid: Grid, axis: int, at: int) -> int:
     """Where a field holds one component of a pixel."""
     return axis * grid[0] * grid[1] * grid[2] + at
 
 
-@helper
+@compiled
 def differences(grid: Grid, x: Array, at: int, n: int, last: int, out: Array) -> None:
     here = x[at : at + n]
     if grid[3] == 0:
@@ -136,7 +136,7 @@ def differences(grid: Grid, x: Array, at: int, n: int, last: int, out: Array) ->
             out[axis, j] = there[j] - here[j]
 
 
-@helper
+@compiled
 def fetch(grid: Grid, field: Array, at: int, n: int, out: Array) -> None:
     for axis in range(components(grid)):
         values = field[in_field(grid, axis, at) :]
@@ -144,7 +144,7 @@ def fetch(grid: Grid, field: Array, at: int, n: int, out: Array) -> None:
             out[axis, j] = values[j]
 
 
-@helper
+@compiled
 def store(grid: Grid, values: Array, at: int, n: int, field: Array) -> None:
     for axis in range(components(grid)):
         out = field[in_field(grid, axis, at) :]
@@ -152,17 +152,17 @@ def store(grid: Grid, values: Array, at: int, n: int, field: Array) -> None:
             out[j] = values[axis, j]
 
 
-@helper
+@compiled
 def groups(grid: Grid) -> int:
     return 1 if grid[4] else components(grid)
 
 
-@helper
+@compiled
 def group_of(grid: Grid, axis: int) -> int:
     return 0 if grid[4] else axis
 
 
-@helper
+@compiled
 def group_inner(grid: Grid, f: Array, g: Array, n: int, last: int, out: Array) -> None:
     """out[k] ← the inner products of f and g over group k."""
     for group in range(groups(grid)):
@@ -175,13 +175,13 @@ def group_inner(grid: Grid, f: Array, g: Array, n: int, last: int, out: Array) -
                 sums[j] += inner(f[axis, j], g[axis, j])
 
 
-@helper
+@compiled
 def ball_factor(square: float) -> float:
     one = np.float32(1)
     return one / np.sqrt(one if square < one else square)
 
 
-@helper
+@compiled
 def ball_factors(grid: Grid, f: Array, n: int, last: int, out: Array) -> None:
     """out[k] ← the factors that take group k of f into the unit ball."""
     group_inner(grid, f, f, n, last, out)
@@ -190,7 +190,7 @@ def ball_factors(grid: Grid, f: Array, n: int, last: int, out: Array) -> None:
             out[group, j] = ball_factor(out[group, j])
 
 
-@helper
+@compiled
 def project(grid: Grid, f: Array, n: int, last: int, factors: Array) -> None:
     """Project each group of f onto the unit ball. `factors` is scratch."""
     ball_factors(grid, f, n, last, factors)
@@ -200,7 +200,7 @@ def project(grid: Grid, f: Array, n: int, last: int, factors: Array) -> None:
             f[axis, j] = times(f[axis, j], keep * s[j])
 
 
-@helper
+@compiled
 def scatter(
     grid: Grid, f: Array, at: int, n: int, last: int, own: bool, high: int, out: Array
 ) -> None:

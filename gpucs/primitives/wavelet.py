@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpucs.backend import Array, Constant, kernels, namespace, on_host, real_type, threads
-from gpucs.primitives.jit import RUN, compiled, helper, scratch
+from gpucs.primitives.jit import RUN, compiled, scratch
 
 
 class FilterBank:
@@ -40,7 +40,7 @@ class FilterBank:
         return out
 
 
-@helper
+@compiled
 def _separated(i: int, n: int) -> int:
     return (i & 1) * (n >> 1) + (i >> 1)
 
