@@ -45,7 +45,7 @@ def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> N
     """The orthonormal DCT-II or DFT along an axis that it `covers`. `out` may be x."""
     real, n, inner = real_type(x.dtype), x.shape[axis], math.prod(x.shape[axis:][1:])
     parts, width = x.itemsize // real.itemsize, lanes.HALF_BYTES // real.itemsize
-    plan = _plan(n, cosine, inverse, real, parts if inner == 1 else 1)
+    plan = tuple(plan_for(n, cosine, inverse, real, parts if inner == 1 else 1))  # quicker to pass
     source, target = (a.reshape(-1).view(real) for a in (x, out))
     loop: Callable[..., None]
     if inner == 1:
@@ -55,12 +55,16 @@ def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> N
         loop, shape = _down_columns, (1 if cosine else 2, inner * parts)
         count = x.size // (n * inner) * -(-inner * parts // (2 * width * GROUP))
 
-    size, tables = (GROUP * (n + 1) + max(RADICES) + 1) * 2 * width, tuple(plan)  # quicker to pass
-
     def part(start: int, stop: int) -> None:
-        loop(start, stop, source, target, np.empty(size, real), *shape, tables)
+        loop(start, stop, source, target, room_for(n, real, GROUP), *shape, plan)
 
     threads.share(part, count, source.size)
+
+
+def room_for(n: int, real: np.dtype, bundles: int) -> Array:
+    """Memory for `padding`, then buffers of n + 1 slots, then the spare slots of a butterfly."""
+    slots = 1 + bundles * (n + 1) + max(RADICES)
+    return np.empty(slots * 2 * lanes.HALF_BYTES // real.itemsize, real)
 
 
 @lru_cache(maxsize=256)
@@ -71,7 +75,7 @@ def _radices(n: int) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=64)
-def _plan(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) -> Plan:
+def plan_for(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) -> Plan:
     """The DCT is Makhoul's: a DFT of the even entries and then the odd ones reversed.
 
     With two `parts`, `enter` and `leave` hold the slots of the real and imaginary parts in turn.
@@ -100,7 +104,7 @@ def _plan(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) -> Pl
 
 
 @compiled
-def _padding(room: Array) -> int:
+def padding(room: Array) -> int:
     """The elements before the first whole cache line."""
     return -np.intp(room.ctypes.data) % (2 * lanes.HALF_BYTES) // room.itemsize
 
@@ -117,7 +121,7 @@ def _along_rows(
     plan: tuple[Array, ...],
 ) -> None:
     """Lines along the last axis, which square tiles turn into lanes."""
-    enter, leave, work = plan[0], plan[1], room[_padding(room) :]
+    enter, leave, work = plan[0], plan[1], room[padding(room) :]
     width, length = lanes.HALF_BYTES // work.itemsize, enter.size
     n, height = length // parts, 2 * width // parts
     for top in range(start * height, stop * height, height):
@@ -150,7 +154,7 @@ def _down_columns(
     plan: tuple[Array, ...],
 ) -> None:
     """Lines along another axis, where neighbours in memory are lanes already."""
-    enter, leave, work = plan[0], plan[1], room[_padding(room) :]
+    enter, leave, work = plan[0], plan[1], room[padding(room) :]
     n, step = enter.size, 2 * lanes.HALF_BYTES // work.itemsize
     size, across = (n + 1) * step, -(-length // (GROUP * step))
     for item in range(start, stop):

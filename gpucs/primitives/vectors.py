@@ -105,9 +105,16 @@ def _combine(start: int, stop: int, a: float, x: Array, b: float, y: Array, out:
 def _divide(
     start: int, stop: int, c: Array, offset: Array, weight: float, first: Array, second: Array
 ) -> None:
-    c, first, second = c[start:stop], first[start:stop], second[start:stop]
-    zero, one = np.float32(0), np.float32(1)
-    for i in range(c.size):
+    divide_range(start, stop, c[start:], offset, weight, first, second)
+
+
+@compiled
+def divide_range(
+    start: int, stop: int, c: Array, offset: Array, weight: float, first: Array, second: Array
+) -> None:
+    """`divide_spectrum` on a c whose first entry is coefficient `start`."""
+    first, second, zero, one = first[start:stop], second[start:stop], np.float32(0), np.float32(1)
+    for i in range(first.size):
         eigenvalue = weight * first[i] + second[i]
         value = c[i] if offset is None else c[i] + offset[np.uintp(start + i)]
         c[i] = times(value, one / eigenvalue if eigenvalue > 0 else zero)

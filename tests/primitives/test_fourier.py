@@ -1,5 +1,7 @@
 """The host's own transforms against SciPy's."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -7,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpucs.backend import threads
-from gpucs.primitives import butterflies, dct, fourier
+from gpucs.primitives import butterflies, cosine_filter, dct, fourier
 
 lengths = st.lists(st.sampled_from(butterflies.RADICES), min_size=1, max_size=3).map(np.prod)
 
@@ -60,3 +62,22 @@ def test_whole_images_match_scipy_on_any_threads(shape, dtype, monkeypatch):
         assert_same(half, scipy.fft.rfftn(x.real, norm="ortho"))
         assert_same(fourier.real_inverse(half, shape), x.real)
     np.testing.assert_array_equal(x, draw(shape, dtype))
+
+
+@given(
+    lengths,
+    st.sampled_from([(16,), (48,), (80,), (272,), (17, 16), (4, 12)]),
+    st.sampled_from("fd"),
+    st.booleans(),
+    st.integers(1, 3),
+)
+def test_the_fused_filter_matches_scipy(n, others, dtype, shifted, count):
+    x, offset, first, second = draw((4, n, *others), dtype)
+    first, second = np.maximum(first, 0), (second > 0).astype(dtype)  # so some divisors are zero
+    first += first > 0
+    divisor = 0.5 * first + second
+    c = (scipy.fft.dctn(x, norm="ortho") + shifted * offset) / np.where(divisor, divisor, np.inf)
+    offset, first, second = map(cosine_filter.bundled, (offset, first, second))
+    with threads.limited(count), mock.patch.object(threads, "GRAIN", 10):
+        ours = cosine_filter.apply(x, offset if shifted else None, 0.5, first, second)
+    assert_same(ours, scipy.fft.idctn(c, norm="ortho"))

@@ -7,7 +7,7 @@ import gpucs
 from gpucs import operators as ops
 from gpucs.backend import linalg
 from gpucs.operators.views import Reshaped
-from gpucs.problems.systems import gram
+from gpucs.problems.systems import gram, spectral
 from gpucs.problems.systems.woodbury import Woodbury
 from tests.reference import assert_certified, dense, steps_image, total_variation
 
@@ -49,6 +49,16 @@ def test_woodbury_corrects_its_way_to_the_solution(
 
     x, u = system.project(q.copy(), weight, None)
     np.testing.assert_allclose(T.normal(x) + shift * x, q + A.adjoint(u), atol=1e-3)
+
+
+@pytest.mark.parametrize("shape, fused", [((64, 80), True), ((64, 70), False)])
+def test_a_spectral_solution_meets_its_equations(shape, fused, rng):
+    A, T = ops.PartialDCT(rng.random(shape) < 0.3), ops.Gradient(shape)
+    q, data = rng.standard_normal(shape), rng.standard_normal(A.oshape)
+    system = spectral.Spectral(A, T, 0.25, q, 0.3)
+    assert isinstance(system.filter, spectral.FusedFilter) == fused
+    x = system.solve(q.copy(), 2.0, system.prepare(data))
+    np.testing.assert_allclose(2 * A.normal(x) + T.normal(x) + x / 4, q + A.H @ data, atol=1e-12)
 
 
 def test_a_sketch_certifies_on_each_device(device, rng, monkeypatch):

@@ -2,7 +2,8 @@
 
 from gpucs.backend import Array, is_complex
 from gpucs.operators import Operator
-from gpucs.operators.bases import PIXELS, Basis
+from gpucs.operators.bases import COSINE, PIXELS, Basis
+from gpucs.primitives import cosine_filter
 from gpucs.primitives.vectors import divide_spectrum
 from gpucs.problems.systems.base import System
 
@@ -16,15 +17,31 @@ class Filter:
 
     def __call__(self, x: Array, weight: float, offset: Array = None) -> Array:
         """This overwrites x. `offset` is added to its coefficients first."""
-        c = self.basis.analyse(x, overwrite=True)
+        c = self.analyse(x)
         divide_spectrum(c, offset, weight, self.first, self.second)
         return self.basis.synthesise(c, x.shape, self.real)
 
     def coefficients(self, x: Array) -> Array:
         """An offset from x, in the range of `first`: its rounding stays out of the null space."""
-        c = self.basis.analyse(x, overwrite=True)
+        c = self.analyse(x)
         c *= self.first > 0
         return c
+
+    def analyse(self, x: Array) -> Array:
+        return self.basis.analyse(x, overwrite=True)
+
+
+class FusedFilter(Filter):
+    """The same in fewer passes, for a filter that is used often enough to repay reordering."""
+
+    def __init__(self, basis: Basis, first: Array, second: Array, like: Array) -> None:
+        super().__init__(basis, cosine_filter.bundled(first), cosine_filter.bundled(second), like)
+
+    def __call__(self, x: Array, weight: float, offset: Array = None) -> Array:
+        return cosine_filter.apply(x, offset, weight, self.first, self.second)
+
+    def analyse(self, x: Array) -> Array:
+        return cosine_filter.bundled(super().analyse(x))
 
 
 def shared_basis(A: Operator, T: Operator) -> Basis | None:
@@ -46,7 +63,9 @@ class Spectral(System):
         super().__init__(A, T, shift, like, typical)
         basis = shared_basis(A, T)
         assert basis is not None
-        self.filter = Filter(basis, A.eigenvalues(like), T.eigenvalues(like) + shift, like)
+        first, second = A.eigenvalues(like), T.eigenvalues(like) + shift
+        fused = basis == COSINE and not is_complex(like) and cosine_filter.covers(first)
+        self.filter = (FusedFilter if fused else Filter)(basis, first, second, like)
 
     def prepare(self, data: Array, multiplier: Array = None) -> Array:
         return self.filter.coefficients(self.A.adjoint(data))
