@@ -13,7 +13,7 @@ from bench.common import Setting
 BENCHMARKS = {
     "peers": ("tv", "denoise", "brain", "mug", "coils", "gpu"),
     "sparse": ("lasso", "search", "thesis", "sparco", "pcgm"),
-    "newton": ("factor", "sizes", "smoothing", "methods"),
+    "newton": ("factor", "sizes", "smoothing", "shuffled", "methods"),
     "frames": ("radar", "auto"),
     "matrices": ("completion", "pca"),
     "smooth": ("cg",),

@@ -101,6 +101,20 @@ def smoothing(setting):
     table(("μ", *mus), rows)
 
 
+def shuffled(setting):
+    """Table 7.1's PSNR, from the DCT of the image and from that of its shuffled pixels."""
+    rows = []
+    for name, printed in ("house", 19.3), ("peppers", 24.4), ("boat", 24.0), ("barbara", 22.6):
+        image, rng = setting.load(f"{name}.png"), setting.rng()
+        A, b = measured(image, rng)
+        B = A @ sp.eye_array(image.size, format="csr")[rng.permutation(image.size)]
+        noise = b - A @ image
+        plain = gpucs.tv(A, b, LAM)
+        mixed = gpucs.tv(B, B @ image.ravel() + noise, LAM, shape=image.shape)
+        rows.append((name, psnr(plain.x, image), psnr(mixed.x, image), printed))
+    table(("PSNR", "in place", "shuffled", "printed"), rows)
+
+
 def methods(setting):
     """Seconds for ADMM / pdNCG on a 128² phantom: the rule behind "auto"."""
     rng, image, rows = setting.rng(), shepp_logan(128), []

@@ -10,6 +10,7 @@ from gpucs.operators.bases import PIXELS
 from gpucs.primitives.vectors import combine, dot
 from gpucs.problems.conjugate_gradients import Solution, conjugate_gradients
 from gpucs.problems.systems.base import System
+from gpucs.problems.systems.probing import probed_diagonal
 from gpucs.problems.systems.spectral import Filter, own_basis
 
 
@@ -21,6 +22,7 @@ class Iterative(System):
 
     exact = False
     REDUCTION = 0.3  # of the residual in each solve; the count of steps is tuned to meet it
+    TRIAL_STEPS = 6  # tuned on blurs, a tomograph and sampled transforms, over two decades of λ
 
     def __init__(self, A: Operator, T: Operator, shift: float, like: Array, typical: float) -> None:
         super().__init__(A, T, shift, like, typical)
@@ -29,13 +31,18 @@ class Iterative(System):
         if basis is None:
             image = T.forward(like)
             second *= float(dot(image, image) / dot(like, like))
-        first = A.diagonal(basis or PIXELS, like)
-        if first is None:
-            first = xp.full(A.ishape, typical, dtype=real)
+        basis, second = basis or PIXELS, second + shift
+        diagonals = [A.diagonal(basis, like)]
+        if diagonals[0] is None:
+            flat = xp.full(A.ishape, typical, dtype=real)
+            diagonals = [probed_diagonal(A, basis, like, typical), flat]
             if T.stencil is not None:  # A may treat the mean very differently
                 image = A.forward(xp.ones_like(like))
-                first.reshape(-1)[:1] = max(float(dot(image, image)) / like.size, 1e-3 * typical)
-        self.filter = Filter(basis or PIXELS, first, second + shift, like)
+                at_mean = max(float(dot(image, image)) / like.size, 1e-3 * typical)
+                for diagonal in diagonals:
+                    diagonal.reshape(-1)[:1] = at_mean
+        self.filters = [Filter(basis, first, second, like) for first in diagonals]
+        self.filter, self.chosen_at = self.filters[0], 0.0
         self.steps = 2
         self.reduction: Scalar = 0.0
 
@@ -51,7 +58,21 @@ class Iterative(System):
         return x
 
     def project(self, q: Array, weight: float, guess: Array) -> tuple[Array, None]:
+        if len(self.filters) > 1 and not 1 / 4 < self.chosen_at / weight < 4:
+            self._choose_filter(q, weight)
         return self.iterate(q, weight, guess, 10 * self.steps, eta=0.1).x, None
+
+    def _choose_filter(self, q: Array, weight: float) -> None:
+        """Keep the one that takes a trial furthest: ⟨x, q⟩ is the fall in the error's energy.
+
+        At a large weight a rough diagonal can lose to a flat one, since it breaks up clusters of
+        eigenvalues.
+        """
+        falls = []
+        for candidate in self.filters:
+            self.filter = candidate
+            falls.append(float(dot(self.iterate(q.copy(), weight, None, self.TRIAL_STEPS).x, q)))
+        self.filter, self.chosen_at = self.filters[falls.index(max(falls))], weight
 
     def iterate(
         self, q: Array, weight: float, guess: Array, steps: int, eta: float = 0.0
