@@ -49,9 +49,10 @@ def solve(
         return call.result(run)
     interrupted = False
     if lam == "auto":
-        lam = problem.first_lam() or 1.0
-        if problem.flat_objective > problem.negligible:  # else every λ gives the same answer
+        if problem.flat_objective > problem.negligible:
             lam, start, interrupted = choose_lam(problem, method, limits)
+        else:  # every λ gives the same answer
+            lam = problem.first_lam() or 1.0
     call.lam = lam if call.lam is None else call.lam
     run = Run(problem.at(lam), method, replace(limits, max_iter=0) if interrupted else limits)
     if run.finish(start).status != "converged" and interrupted:

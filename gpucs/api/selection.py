@@ -27,8 +27,16 @@ HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rou
 OUTLINE = 10.0  # measurements this many times larger than most are never held out
 SHADE = 0.96  # a picture's own detail can only inflate the estimate of the noise
 OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
+CLOSE_FIT = 0.01  # the mean squared misfit, in medians of the squared miss, at which the walk ends
 
-Score = Callable[[float], tuple[float, Point]]
+
+class Trial(NamedTuple):
+    error: float
+    end: Point
+    fits_closely: bool = False  # so that a smaller λ would only be slower
+
+
+Score = Callable[[float], Trial]
 
 
 class _Path:
@@ -66,23 +74,26 @@ def choose_lam(problem: LeastSquares, method: Method, limits: Limits) -> Choice:
         )
     denoising = problem.A.tight is not None and rows == columns
     score, lam = (_stein if denoising else _held_out)(problem, method, limits)
-    place, (first, best) = 0, score(lam)
-    scores = {0: first}
+    place, best = 0, score(lam)
+    scores = {0: best.error}
     try:
         for direction in (-1, 1):  # downwards, then upwards if the first step down did not help
             while len(scores) < LONGEST_WALK and place * direction >= 0:
-                scores[place + direction], end = score(lam * STRIDE ** (place + direction))
-                # An even score on the way down means that λ is still too large to matter.
-                if not scores[place + direction] < scores[place] * (1 - 1e-9 * direction):
+                if direction < 0 and best.fits_closely:
                     break
-                place, best = place + direction, end
+                trial = score(lam * STRIDE ** (place + direction))
+                scores[place + direction] = trial.error
+                # An even score on the way down means that λ is still too large to matter.
+                if not trial.error < best.error * (1 - 1e-9 * direction):
+                    break
+                place, best = place + direction, trial
     except KeyboardInterrupt:
-        return Choice(lam * STRIDE**place, best, interrupted=True)
+        return Choice(lam * STRIDE**place, best.end, interrupted=True)
     offset = 0.0
     if place - 1 in scores and place + 1 in scores:  # the vertex of a parabola in log λ
         below, here, above = (scores[place + k] for k in (-1, 0, 1))
         offset = 0.5 * (below - above) / (below + above - 2 * here or 1.0)
-    return Choice(lam * STRIDE ** (place + max(-0.5, min(0.5, offset))), best)
+    return Choice(lam * STRIDE ** (place + max(-0.5, min(0.5, offset))), best.end)
 
 
 def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Score, float]:
@@ -98,16 +109,16 @@ def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Sc
 
     scale = 0.0
 
-    def score(lam: float) -> tuple[float, Point]:
+    def score(lam: float) -> Trial:
         nonlocal scale
         end = path.solve(lam)
         miss = combine(1.0, tested.forward(cast(end.x, problem.double)), -1.0, unseen)
         squares = xp.abs(miss) ** 2
-        scale = (
-            scale or OUTLIER * float(xp.sort(squares)[count // 2]) or float(xp.max(squares)) or 1.0
-        )
+        median = float(xp.sort(squares)[count // 2])
+        scale = scale or OUTLIER * median or float(xp.max(squares)) or 1.0
+        misfit = norm(path.problem.residual(end.x)) ** 2 / (rows - count)
         start = replace(end, products=None, memory=method.carry(end))
-        return float(xp.sum(xp.log(1 + squares / scale))), start
+        return Trial(float(xp.sum(xp.log(1 + squares / scale))), start, misfit < CLOSE_FIT * median)
 
     return score, problem.first_lam() * 0.3
 
@@ -122,12 +133,12 @@ def _stein(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Score
     nudged = problem.with_data(problem.A, combine(1.0, b, nudge, probe))
     paths = [_Path(each, method, limits, STEIN_STEPS) for each in (problem, nudged)]
 
-    def score(lam: float) -> tuple[float, Point]:
+    def score(lam: float) -> Trial:
         end, other = (path.solve(lam) for path in paths)
         freedom = (
             float(dot(probe, problem.A.forward(cast(other.x - end.x, problem.double)))) / nudge
         )
-        return norm(problem.residual(end.x)) ** 2 + 2 * noise**2 * freedom, end
+        return Trial(norm(problem.residual(end.x)) ** 2 + 2 * noise**2 * freedom, end)
 
     return score, noise * gain * 0.6
 

@@ -73,7 +73,12 @@ class Analysis(LeastSquares):
         return guess or (2 * self.flat_objective / self.typical_curvature / self.A.shape[1]) ** 0.5
 
     def first_lam(self) -> float:
-        return self.typical_curvature * self.length
+        # A blur passes the picture far more strongly than it does a typical direction.
+        picture = self.back_projection()
+        picture -= self.xp.mean(picture)
+        image = self.A.forward(picture)
+        curvature = float(ratio(dot(image, image), dot(picture, picture)))
+        return max(self.typical_curvature, curvature / 4) * self.length
 
     def system(self, dtype: np.dtype, shift: float = 0.0) -> System:
         if dtype not in self._systems or self._systems[dtype].shift != shift:

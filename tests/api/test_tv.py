@@ -124,19 +124,32 @@ def test_sigma(name, share, device, rng):
     assert np.linalg.norm(entries @ x.value - b) <= sigma + 1e-3 * (sigma or np.linalg.norm(b))
 
 
-@pytest.mark.parametrize("denoise", [True, False])
-def test_automatic_lam_is_near_the_best(denoise, rng):
+@pytest.mark.parametrize(
+    "A",
+    [
+        ops.Identity((96, 96)),
+        ops.PartialDCT(low_frequency_mask((96, 96), 0.5)),
+        ops.Convolution(np.ones((15, 15)) / 225, (96, 96)),
+    ],
+    ids=["denoising", "dct", "wide blur"],
+)
+def test_automatic_lam_is_near_the_best(A, rng):
     truth = shepp_logan(96)
-    A = (
-        ops.Identity(truth.shape)
-        if denoise
-        else ops.PartialDCT(low_frequency_mask(truth.shape, 0.5))
-    )
     b = A @ truth + 0.08 * rng.standard_normal(A.oshape)
-    errors = [np.mean((gpucs.tv(A, b, lam).x - truth) ** 2) for lam in np.geomspace(0.005, 0.2, 9)]
+    lams = np.geomspace(0.002, 0.2, 11)
+    errors = [np.mean((gpucs.tv(A, b, lam).x - truth) ** 2) for lam in lams]
     result = gpucs.tv(A, b, "auto")
     assert 10 * np.log10(np.mean((result.x - truth) ** 2) / min(errors)) < 0.5
     assert np.isclose(gpucs.tv(A, b, result.lam).objective, result.objective, rtol=2e-3)
+
+
+def test_automatic_lam_stops_falling_once_the_data_is_matched():
+    """Any small λ interpolates a blurred and decimated picture, so the score never turns up."""
+    u, v = np.mgrid[:48, :48]
+    truth, taps = shepp_logan(48), np.exp(-(np.arange(-6, 7) ** 2) / 8) / 5
+    A = ops.Mask((u % 4 == 0) & (v % 4 == 0)) @ ops.Convolution(np.outer(taps, taps), truth.shape)
+    result = gpucs.tv(A, A @ truth, "auto", tol=0.1)
+    assert 1e-6 < result.lam < 1e-3
 
 
 @pytest.mark.parametrize("name", ["identity", "dct", "0/1 matrix", "coils"])
