@@ -16,7 +16,7 @@ import numpy as np
 from gpucs.backend import Array, cast, device_of, is_complex, namespace
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
-from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.primitives.vectors import combine, dot, norm, ratio
 from gpucs.problems.base import Point
 from gpucs.problems.least_squares import LeastSquares
 
@@ -27,13 +27,15 @@ HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rou
 OUTLINE = 10.0  # measurements this many times larger than most are never held out
 SHADE = 0.96  # a picture's own detail can only inflate the estimate of the noise
 OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
-CLOSE_FIT = 0.01  # the mean squared misfit, in medians of the squared miss, at which the walk ends
+# Levels of `Trial.fit`. Above LOOSE, λ is too large whatever the score says, and below CLOSE too
+# small. Below EXACT, a smaller λ would only be slower. Tuned on blurs and sampled transforms too.
+LOOSE, CLOSE, EXACT = 2.0, 0.5, 0.01
 
 
 class Trial(NamedTuple):
     error: float
     end: Point
-    fits_closely: bool = False  # so that a smaller λ would only be slower
+    fit: float = 1.0  # the mean squared misfit, over the median squared miss of those held out
 
 
 Score = Callable[[float], Trial]
@@ -77,16 +79,20 @@ def choose_lam(problem: LeastSquares, method: Method, limits: Limits) -> Choice:
     place, best = 0, score(lam)
     scores = {0: best.error}
     try:
-        for direction in (-1, 1):  # downwards, then upwards if the first step down did not help
+        for direction in (-1, 1):  # downwards, then upwards if that did not help
+            at, trial = 0, best
             while len(scores) < LONGEST_WALK and place * direction >= 0:
-                if direction < 0 and best.fits_closely:
+                if direction < 0 and trial.fit < EXACT:
                     break
-                trial = score(lam * STRIDE ** (place + direction))
-                scores[place + direction] = trial.error
+                at += direction
+                trial = score(lam * STRIDE**at)
+                scores[at] = trial.error
+                short_of_it = trial.fit > LOOSE if direction < 0 else trial.fit < CLOSE
                 # An even score on the way down means that λ is still too large to matter.
-                if not trial.error < best.error * (1 - 1e-9 * direction):
+                if trial.error < best.error * (1 - 1e-9 * direction):
+                    place, best = at, trial
+                elif not short_of_it:
                     break
-                place, best = place + direction, trial
     except KeyboardInterrupt:
         return Choice(lam * STRIDE**place, best.end, interrupted=True)
     offset = 0.0
@@ -118,7 +124,10 @@ def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Sc
         scale = scale or OUTLIER * median or float(xp.max(squares)) or 1.0
         misfit = norm(path.problem.residual(end.x)) ** 2 / (rows - count)
         start = replace(end, products=None, memory=method.carry(end))
-        return Trial(float(xp.sum(xp.log(1 + squares / scale))), start, misfit < CLOSE_FIT * median)
+        error = float(xp.sum(xp.log(1 + squares / scale)))
+        # Zero may predict the small measurements best, while it misses the outline.
+        error += count * math.log(max(1.0, ratio(misfit, 2 * float(xp.mean(squares)))))
+        return Trial(error, start, misfit / median if median else 1.0)
 
     return score, problem.first_lam() * 0.3
 

@@ -4,6 +4,7 @@ import pytest
 
 import gpucs
 from gpucs import operators as ops
+from gpucs.phantoms import low_frequency_mask, psnr, shepp_logan
 from tests.reference import assert_certified, dense, gradient_blocks, least, steps_image
 
 RNG = np.random.default_rng(2)
@@ -58,3 +59,22 @@ def test_refusals(rng):
         gpucs.analysis(G, np.ones(20), 1, transform=ops.Wavelet(64))
     with pytest.raises(ValueError, match="No x can meet sigma=0.01"):
         gpucs.analysis(FRAME, rng.standard_normal(50), sigma=0.01, transform=ops.Wavelet(32))
+
+
+@pytest.mark.parametrize("model", ["synthesis from a DCT", "analysis of a decimated blur"])
+def test_automatic_lam_crosses_a_level_stretch_of_its_score(model, rng):
+    u, v = np.mgrid[:64, :64]
+    truth, W = 1 + shepp_logan(64) / 2, ops.Wavelet((64, 64), "db4", levels=3)
+    if "DCT" in model:
+        A = ops.PartialDCT(low_frequency_mask(truth.shape, 0.6))
+    else:
+        taps = np.exp(-(np.arange(-6, 7) ** 2) / 8) / 5
+        A = ops.Mask((u % 4 == 0) & (v % 4 == 0)) @ ops.Convolution(np.outer(taps, taps), u.shape)
+    b = A @ truth + 0.1 * rng.standard_normal(A.oshape)
+
+    def quality(lam):
+        if "DCT" in model:
+            return psnr(W.H @ gpucs.lasso(A @ W.H, b, lam, tol=1e-3).x, truth)
+        return psnr(gpucs.analysis(A, b, lam, transform=W).x, truth)
+
+    assert quality("auto") > max(map(quality, np.geomspace(0.01, 1, 7))) - 2

@@ -32,7 +32,7 @@ class Iterative(System):
             image = T.forward(like)
             second *= float(dot(image, image) / dot(like, like))
         basis, second = basis or PIXELS, second + shift
-        diagonals = [A.diagonal(basis, like)]
+        diagonals: list[Array] = [A.diagonal(basis, like)]
         if diagonals[0] is None:
             flat = xp.full(A.ishape, typical, dtype=real)
             diagonals = [probed_diagonal(A, basis, like, typical), flat]

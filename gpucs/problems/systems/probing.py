@@ -2,7 +2,7 @@
 
 For y of random signs, the mean of |coefficient k of Aᴴy|² is entry k. Two halves of the draws show
 how much of the spread in its logarithm is noise, and that share is taken out. So a sampled
-transform gets its exact diagonal, a blur or a tomograph a rough one, and random patterns a flat one.
+transform gets its exact diagonal, a blur a rough one, and random patterns a flat one.
 """
 
 import numpy as np
