@@ -16,7 +16,7 @@ import numpy as np
 from gpucs.backend import Array, cast, device_of, is_complex, namespace
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
-from gpucs.primitives.vectors import combine, dot, norm, ratio
+from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Point
 from gpucs.problems.least_squares import LeastSquares
 
@@ -30,12 +30,19 @@ OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many median
 # Levels of `Trial.fit`. Above LOOSE, λ is too large whatever the score says, and below CLOSE too
 # small. Below EXACT, a smaller λ would only be slower. Tuned on blurs and sampled transforms too.
 LOOSE, CLOSE, EXACT = 2.0, 0.5, 0.01
+PATIENCE = 5  # strides past the best score; with many measurements `fit` is near 2 at every λ
 
 
 class Trial(NamedTuple):
     error: float
     end: Point
-    fit: float = 1.0  # the mean squared misfit, over the median squared miss of those held out
+    fit: float = 1.0  # `misfit` over the median squared miss
+    misfit: float = 0.0  # the mean square on the measurements that it saw
+    miss: float = 0.0  # and on those held out
+
+    def neglects(self, other: "Trial") -> bool:
+        """Zero may predict the small measurements best, while it loses the picture's outline."""
+        return self.misfit > 2 * max(self.miss, other.misfit)
 
 
 Score = Callable[[float], Trial]
@@ -89,9 +96,10 @@ def choose_lam(problem: LeastSquares, method: Method, limits: Limits) -> Choice:
                 scores[at] = trial.error
                 short_of_it = trial.fit > LOOSE if direction < 0 else trial.fit < CLOSE
                 # An even score on the way down means that λ is still too large to matter.
-                if trial.error < best.error * (1 - 1e-9 * direction):
+                lower = trial.error < best.error * (1 - 1e-9 * direction)
+                if best.neglects(trial) or (lower and not trial.neglects(best)):
                     place, best = at, trial
-                elif not short_of_it:
+                elif not short_of_it or abs(at - place) >= PATIENCE:
                     break
     except KeyboardInterrupt:
         return Choice(lam * STRIDE**place, best.end, interrupted=True)
@@ -125,9 +133,8 @@ def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Sc
         misfit = norm(path.problem.residual(end.x)) ** 2 / (rows - count)
         start = replace(end, products=None, memory=method.carry(end))
         error = float(xp.sum(xp.log(1 + squares / scale)))
-        # Zero may predict the small measurements best, while it misses the outline.
-        error += count * math.log(max(1.0, ratio(misfit, 2 * float(xp.mean(squares)))))
-        return Trial(error, start, misfit / median if median else 1.0)
+        fit = misfit / median if median else 1.0
+        return Trial(error, start, fit, misfit, float(xp.mean(squares)))
 
     return score, problem.first_lam() * 0.3
 

@@ -64,11 +64,11 @@ def test_refusals(rng):
 @pytest.mark.parametrize("model", ["synthesis from a DCT", "analysis of a decimated blur"])
 def test_automatic_lam_crosses_a_level_stretch_of_its_score(model, rng):
     u, v = np.mgrid[:64, :64]
-    truth, W = 1 + shepp_logan(64) / 2, ops.Wavelet((64, 64), "db4", levels=3)
+    W = ops.Wavelet((64, 64), "db4", levels=3)
     if "DCT" in model:
-        A = ops.PartialDCT(low_frequency_mask(truth.shape, 0.6))
+        truth, A = 1 + shepp_logan(64) / 2, ops.PartialDCT(low_frequency_mask(u.shape, 0.6))
     else:
-        taps = np.exp(-(np.arange(-6, 7) ** 2) / 8) / 5
+        truth, taps = 0.5 + 0.3 * shepp_logan(64), np.exp(-(np.arange(-6, 7) ** 2) / 8) / 5
         A = ops.Mask((u % 4 == 0) & (v % 4 == 0)) @ ops.Convolution(np.outer(taps, taps), u.shape)
     b = A @ truth + 0.1 * rng.standard_normal(A.oshape)
 

@@ -143,6 +143,13 @@ def test_automatic_lam_is_near_the_best(A, rng):
     assert np.isclose(gpucs.tv(A, b, result.lam).objective, result.objective, rtol=2e-3)
 
 
+def test_automatic_lam_turns_upwards_under_heavy_tailed_noise(rng):
+    A, truth = rng.standard_normal((2000, 64)), np.repeat([0.0, 1.0], 32)
+    b = A @ truth + 10 * rng.standard_t(2, 2000)
+    error, plain = gpucs.tv(A, b, "auto").x - truth, np.linalg.lstsq(A, b)[0] - truth
+    assert np.linalg.norm(error) < 0.5 * np.linalg.norm(plain)
+
+
 def test_automatic_lam_stops_falling_once_the_data_is_matched():
     """Any small λ interpolates a blurred and decimated picture, so the score never turns up."""
     u, v = np.mgrid[:48, :48]
