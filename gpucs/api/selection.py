@@ -27,8 +27,8 @@ HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rou
 OUTLINE = 10.0  # measurements this many times larger than most are never held out
 SHADE = 0.96  # a picture's own detail can only inflate the estimate of the noise
 OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
-# Levels of `Trial.fit`. Above LOOSE, λ is too large whatever the score says, and below CLOSE too
-# small. Below EXACT, a smaller λ would only be slower. Tuned on blurs and sampled transforms too.
+# Levels of `Trial.fit`. The walk passes a worse score downwards above LOOSE, and upwards below
+# CLOSE. Below EXACT, a smaller λ would only be slower. Tuned on blurs and sampled transforms too.
 LOOSE, CLOSE, EXACT = 2.0, 0.5, 0.01
 PATIENCE = 5  # strides past the best score; with many measurements `fit` is near 2 at every λ
 

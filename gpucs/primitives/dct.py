@@ -21,6 +21,7 @@ from gpucs.backend import (
     real_type,
 )
 from gpucs.primitives.fourier import on_the_host
+from gpucs.primitives.vectors import reals
 
 
 def dct(x: Array, dims: int, overwrite: bool = False) -> Array:
@@ -29,11 +30,11 @@ def dct(x: Array, dims: int, overwrite: bool = False) -> Array:
         return on_the_host(x, axes, True, False, overwrite)
     xp, (sizes, stack) = namespace(x), _layout(x, dims)
     planes = xp.empty(stack, dtype=real_type(x.dtype))
-    kernels.launch_over("dct:dct_reorder", planes, x.size, *sizes, 0, _parts(x), planes)
+    kernels.launch_over("dct:dct_reorder", planes, x.size, *sizes, 0, reals(x), planes)
     spectrum = fft.transform("rfftn", planes, axes, norm="backward")
     out = x if overwrite else xp.empty_like(x)
     tables = [_twiddles(n, False).like(x) for n in sizes[1:4]]
-    kernels.launch_over("dct:dct_twiddle", planes, x.size, *sizes, *tables, spectrum, _parts(out))
+    kernels.launch_over("dct:dct_twiddle", planes, x.size, *sizes, *tables, spectrum, reals(out))
     return out
 
 
@@ -41,18 +42,14 @@ def idct(x: Array, dims: int, overwrite: bool = False) -> Array:
     axes = tuple(range(-dims, 0))
     if on_host(x):
         return on_the_host(x, axes, True, True, overwrite)
-    xp, (sizes, stack), parts = namespace(x), _layout(x, dims), _parts(x)
+    xp, (sizes, stack), parts = namespace(x), _layout(x, dims), reals(x)
     spectrum = xp.empty((*stack[:-1], stack[-1] // 2 + 1), dtype=complex_type(x.dtype))
     tables = [_twiddles(n, True).like(x) for n in sizes[1:4]]
     kernels.launch_over("dct:idct_twiddle", parts, spectrum.size, *sizes, *tables, parts, spectrum)
     planes = fft.transform("irfftn", spectrum, axes, True, s=stack[1:], norm="forward")
     out = x if overwrite else xp.empty_like(x)
-    kernels.launch_over("dct:dct_reorder", planes, x.size, *sizes, 1, _parts(out), planes)
+    kernels.launch_over("dct:dct_reorder", planes, x.size, *sizes, 1, reals(out), planes)
     return out
-
-
-def _parts(x: Array) -> Array:
-    return x.reshape(-1).view(real_type(x.dtype))
 
 
 def _layout(x: Array, dims: int) -> tuple[tuple[int, ...], tuple[int, ...]]:

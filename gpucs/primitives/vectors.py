@@ -8,7 +8,8 @@ from gpucs.primitives.jit import compiled, inner, times
 LIGHT = 4  # these loops do about a quarter of the work per element that threads.GRAIN assumes
 
 
-def _reals(x: Array) -> Array:
+def reals(x: Array) -> Array:
+    """A flat view, in which the two parts of a complex number alternate."""
     flat = x if x.ndim == 1 else x.reshape(-1)
     return flat.view(real_type(x.dtype)) if x.dtype.kind == "c" else flat
 
@@ -17,7 +18,7 @@ def dot(x: Array, y: Array) -> Scalar:
     """Re⟨x, y⟩."""
     if not on_host(x):
         return kernels.reduce_over("vectors:dot", x, x.size, x, y, x.size)
-    x, y = _reals(x), _reals(y)
+    x, y = reals(x), reals(y)
     return np.float64(sum(threads.share(_dot, x.size, x.size // LIGHT, x, y)))
 
 
@@ -35,8 +36,8 @@ def combine(a: Scalar, x: Array, b: Scalar, y: Array, out: Array | None = None) 
     """a x + b y for real a and b. `out` may be x or y."""
     out = namespace(x).empty_like(x) if out is None else out
     if on_host(x):
-        real, flat = real_type(x.dtype).type, _reals(out)
-        arguments = real(a), _reals(x), real(b), _reals(y), flat
+        real, flat = real_type(x.dtype).type, reals(out)
+        arguments = real(a), reals(x), real(b), reals(y), flat
         threads.share(_combine, flat.size, flat.size // LIGHT, *arguments)
     else:
         kernels.launch_over("vectors:combine", x, x.size, *_pass(a), x, *_pass(b), y, x.size, out)
@@ -56,7 +57,7 @@ def shrink(x: Array, scale: Scalar, weights: Array, nonneg: bool = False) -> Arr
     """Move each entry towards zero by scale·weight, in modulus; with `nonneg`, to at least zero."""
     out = namespace(x).empty_like(x)
     if on_host(x):
-        arguments = x.reshape(-1), weights.dtype.type(scale), _reals(weights), nonneg
+        arguments = x.reshape(-1), weights.dtype.type(scale), reals(weights), nonneg
         threads.share(_shrink, x.size, x.size // LIGHT, *arguments, out.reshape(-1))
     else:
         kernels.launch_over(
@@ -71,7 +72,7 @@ def divide_spectrum(
     """c ← (c + offset) / (weight·first + second), and zero where that divisor is."""
     if on_host(c):
         flat = None if offset is None else offset.reshape(-1)
-        arguments = c.reshape(-1), flat, first.dtype.type(weight), _reals(first), _reals(second)
+        arguments = c.reshape(-1), flat, first.dtype.type(weight), reals(first), reals(second)
         threads.share(_divide, c.size, c.size // LIGHT, *arguments)
     else:
         kernel = "vectors:divide_spectrum"

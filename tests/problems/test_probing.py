@@ -31,10 +31,8 @@ def test_columns_get_their_squared_lengths(kind, decades, spread, rng):
     M = M if kind == "real" else M + 1j * rng.standard_normal(M.shape)
     M *= np.logspace(0, decades, 300) / np.linalg.norm(M, axis=0)
     A = OnReals(ops.as_operator(M)) if kind == "real to complex" else ops.as_operator(M)
-    like, squares = (
-        np.ones(300, "D" if kind == "complex" else "d"),
-        np.logspace(0, 2 * decades, 300),
-    )
+    like = np.ones(300, "D" if kind == "complex" else "d")
+    squares = np.logspace(0, 2 * decades, 300)
     errors = np.log(probed_diagonal(A, PIXELS, like, squares.mean()) / squares)
     assert abs(errors.mean()) < 0.2 and np.abs(errors).max() < np.log(spread)
 

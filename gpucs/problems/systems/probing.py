@@ -7,10 +7,10 @@ transform gets its exact diagonal, a blur a rough one, and random patterns a fla
 
 import numpy as np
 
-from gpucs.backend import Array, cast, device_of, is_complex, namespace, real_type
+from gpucs.backend import Array, cast, device_of, is_complex, namespace
 from gpucs.operators import Operator
 from gpucs.operators.bases import Basis
-from gpucs.primitives.vectors import dot, ratio
+from gpucs.primitives.vectors import dot, ratio, reals
 
 PROBES = 16  # they cost as much as two or three steps, and leave a third of each entry as noise
 FLOOR = 1e-6  # of the typical entry
@@ -19,7 +19,7 @@ FLOOR = 1e-6  # of the typical entry
 def probed_diagonal(A: Operator, basis: Basis, like: Array, typical: float) -> Array:
     """Positive estimates, in the precision of the image `like`."""
     xp, y = namespace(like), A.forward(like)
-    parts = y.reshape(-1).view(real_type(y.dtype))
+    parts = reals(y)
     bits = device_of(like).put(np.random.default_rng(0).integers(0, 2**PROBES, parts.size, "i4"))
     size = (PROBES * typical * (2 if is_complex(like) else 1)) ** -0.5
     halves = xp.zeros((2, *like.shape), dtype=parts.dtype) + FLOOR / 2
