@@ -13,8 +13,9 @@ from bench.common import best_time, in_new_process, peak_bytes, reset_peak, tabl
 from gpucs import operators as ops
 from gpucs.backend import select
 from gpucs.phantoms import low_frequency_mask, shepp_logan
-from gpucs.primitives import admm, dct, dual_bound, huber, vectors, walsh
+from gpucs.primitives import admm, dual_bound, huber, vectors
 from gpucs.primitives.stencil import Stencil
+from gpucs.primitives.transforms import dct, walsh
 
 
 def _problem(shape, dtype):

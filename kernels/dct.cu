@@ -1,5 +1,5 @@
 // The passes before and after the one real FFT of a DCT in up to three dimensions, after Makhoul,
-// "A fast cosine transform in one and two dimensions". See primitives/dct.py.
+// "A fast cosine transform in one and two dimensions". See primitives/transforms/dct.py.
 //
 // x is (batch, n0, n1, n2, parts), with two parts if it is complex. The FFT runs on planes of
 // (batch, parts, n0, n1, n2), and its half spectrum is (batch, parts, n0, n1, n2 / 2 + 1).

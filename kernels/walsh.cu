@@ -1,4 +1,4 @@
-// Walsh-Hadamard butterflies; see primitives/walsh.py.
+// Walsh-Hadamard butterflies; see primitives/transforms/walsh.py.
 #include "common.cuh"
 
 // Every stage within tiles of `tile` elements, in shared memory: one read and one write of x.

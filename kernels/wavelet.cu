@@ -1,4 +1,4 @@
-// One level of a periodic two-channel filter bank along one axis; see primitives/wavelet.py.
+// One level of a periodic two-channel filter bank along one axis; see primitives/transforms/wavelet.py.
 #include "common.cuh"
 
 // Where a transformed axis keeps what would be entry i if its two channels were interleaved.

@@ -3,7 +3,7 @@ import pytest
 
 import gpucs
 from gpucs import operators as ops
-from gpucs.methods import admm
+from gpucs.methods.imaging import admm
 from gpucs.phantoms import shepp_logan
 
 IMAGE = shepp_logan(24)

@@ -11,6 +11,7 @@ from gpucs.api.call import Call, Limited, Options, home_of, precise_tol, warn
 from gpucs.api.gauges import build_gauge
 from gpucs.backend import Array, cast, device_of, is_sparse, namespace, with_precision
 from gpucs.driver import Run
+from gpucs.linear.fit import require_reachable
 from gpucs.methods import DualGradient
 from gpucs.operators import Operator
 from gpucs.operators.spectral_norm import squared_norm
@@ -18,7 +19,7 @@ from gpucs.operators.views import Counted
 from gpucs.primitives.vectors import norm
 from gpucs.problems.augmented import Augmented, Completion, Equality
 from gpucs.problems.gauges import LowRankPlusSparse
-from gpucs.problems.least_squares import LeastSquares, require_reachable
+from gpucs.problems.least_squares import LeastSquares
 from gpucs.result import AugmentedResult, CompletionResult, Result, RobustPCAResult
 
 METHODS = {method.name: method for method in (DualGradient(), DualGradient(accelerated=False))}

@@ -5,8 +5,8 @@ from typing import Any
 
 from gpucs import checks
 from gpucs.api.call import Call
-from gpucs.api.pareto import Pareto
-from gpucs.api.selection import choose_lam
+from gpucs.balance.pareto import Pareto
+from gpucs.balance.selection import choose_lam
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
 from gpucs.problems.base import Point

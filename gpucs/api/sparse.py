@@ -12,7 +12,7 @@ from gpucs.api.call import Call, Options, home_of, precise_tol
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
-from gpucs.methods.matrix_free import MatrixFree
+from gpucs.methods.sparse.matrix_free import MatrixFree
 from gpucs.operators.matrix import Matrix
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Lasso

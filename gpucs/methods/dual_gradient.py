@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from gpucs import checks
 from gpucs.backend import Array, Scalar, namespace
 from gpucs.methods.base import Method, Progress, Step
-from gpucs.methods.fista import momentum
+from gpucs.methods.momentum import momentum
 from gpucs.primitives.vectors import combine, dot, norm, ratio, scaled
 from gpucs.problems.augmented import Augmented, Equality, Primal
 from gpucs.problems.base import Point

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gpucs.backend import Array, Shape, cast, is_complex, namespace
-from gpucs.primitives import dct, fourier, walsh
+from gpucs.primitives.transforms import dct, fourier, walsh
 
 
 @dataclass(frozen=True)

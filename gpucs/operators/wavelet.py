@@ -7,7 +7,7 @@ import numpy as np
 from gpucs import checks
 from gpucs.backend import Array, cast, namespace
 from gpucs.operators.base import Operator
-from gpucs.primitives.wavelet import FilterBank
+from gpucs.primitives.transforms.wavelet import FilterBank
 
 DEFAULT_LEVELS = 4  # at most; fewer where the filter would outgrow the coarsest level
 

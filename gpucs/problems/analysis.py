@@ -6,6 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from gpucs.backend import Array, cast
+from gpucs.linear.choice import system_type
+from gpucs.linear.system import System, mean_image
 from gpucs.operators import Operator
 from gpucs.operators.bases import FOURIER
 from gpucs.primitives.vectors import dot, norm, ratio, scaled
@@ -13,8 +15,6 @@ from gpucs.problems.base import Certificate, Point, bound_along
 from gpucs.problems.dual_bound import feasible_ray
 from gpucs.problems.least_squares import LeastSquares
 from gpucs.problems.priors import Prior
-from gpucs.problems.systems import system_type
-from gpucs.problems.systems.base import System, mean_image
 
 
 class Analysis(LeastSquares):

@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 from gpucs.backend import Array, cast, linalg, namespace
+from gpucs.linear.partial_svd import Factors, PartialSVD
 from gpucs.operators import Operator
 from gpucs.operators.spectral_norm import power_estimate
 from gpucs.primitives import low_rank
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Certificate, Point
 from gpucs.problems.gauges import Gauge
-from gpucs.problems.partial_svd import Factors, PartialSVD
 
 
 class Primal(NamedTuple):

@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpucs.backend import Array, cast, real_type, with_precision
+from gpucs.linear.iterative import Iterative
+from gpucs.linear.spectral import Filter, own_basis
 from gpucs.primitives.dual_bound import add_differences, repair_pass
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Point
-from gpucs.problems.systems.iterative import Iterative
-from gpucs.problems.systems.spectral import Filter, own_basis
 
 if TYPE_CHECKING:
     from gpucs.problems.analysis import Analysis

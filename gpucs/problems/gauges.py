@@ -1,8 +1,8 @@
 """Gauges: convex functions with J(tx) = t·J(x), each known by its proximal map alone."""
 
 from gpucs.backend import Array, cast, linalg, namespace, real_type
+from gpucs.linear.partial_svd import PartialSVD
 from gpucs.primitives.vectors import norm, shrink
-from gpucs.problems.partial_svd import PartialSVD
 
 
 class Gauge:

@@ -6,11 +6,12 @@ from typing import Self
 import numpy as np
 
 from gpucs.backend import Array, cast
+from gpucs.linear.fit import fit_residual
 from gpucs.operators import Operator
 from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import dot, norm
 from gpucs.problems.base import Certificate, Point, bound_along
-from gpucs.problems.least_squares import LeastSquares, fit_residual
+from gpucs.problems.least_squares import LeastSquares
 
 
 class Lasso(LeastSquares):

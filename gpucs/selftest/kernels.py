@@ -13,7 +13,6 @@ from gpucs.backend import CPU, Array, Device, Shape, cast, namespace, real_type,
 from gpucs.primitives import (
     admm,
     breakpoints,
-    dct,
     differences,
     dual_bound,
     fronts,
@@ -21,10 +20,9 @@ from gpucs.primitives import (
     low_rank,
     patterns,
     vectors,
-    walsh,
-    wavelet,
 )
 from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
+from gpucs.primitives.transforms import dct, walsh, wavelet
 
 Draw = Callable[..., Array]
 Case = Callable[[Draw, Shape], Iterator[Any]]

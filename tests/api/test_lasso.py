@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import gpucs
 from gpucs import operators as ops
 from gpucs.api.sparse import METHODS
-from gpucs.methods import column_set
+from gpucs.methods.sparse import column_set
 from tests.reference import assert_certified, least, spikes, weighted_l1
 
 

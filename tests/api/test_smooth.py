@@ -6,7 +6,8 @@ from scipy.sparse.linalg import cg
 import gpucs
 from gpucs.api.smooth import METHODS
 from gpucs.backend import namespace, select
-from gpucs.methods import Nesterov, NonlinearCG, independence, subspace
+from gpucs.methods import Nesterov, NonlinearCG
+from gpucs.methods.smooth import independence, subspace
 from gpucs.problems.smooth import Smooth
 
 

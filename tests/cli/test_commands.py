@@ -9,7 +9,7 @@ import gpucs
 from gpucs import operators as ops
 from gpucs.cli import main
 from gpucs.io import load, save
-from gpucs.methods import admm
+from gpucs.methods.imaging import admm
 from gpucs.phantoms import low_frequency_mask, shepp_logan
 from tests.reference import relative
 

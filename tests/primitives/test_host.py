@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpucs.backend import CPU, threads
-from gpucs.primitives import admm, dual_bound, fronts, huber, walsh
+from gpucs.primitives import admm, dual_bound, fronts, huber
 from gpucs.primitives.stencil import Stencil
+from gpucs.primitives.transforms import walsh
 from gpucs.selftest.kernels import CASES, outputs
 from tests.reference import dense, gradient_blocks
 

@@ -1,0 +1,1 @@
+"""`sigma=` and `lam="auto"`, which run the driver many times."""

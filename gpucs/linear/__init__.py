@@ -1,0 +1,1 @@
+"""Linear solves: the systems of ADMM, conjugate gradients, and a partial SVD."""

@@ -1,0 +1,24 @@
+"""Solving (weight·AᴴA + TᴴT + shift·I) x = q + Aᴴdata, as exactly as A and T allow.
+
+ADMM's x-step and the dual bound's projection are both this system, with different weights.
+"""
+
+from gpucs.linear.iterative import Iterative, Split
+from gpucs.linear.spectral import Spectral, shared_basis
+from gpucs.linear.system import System
+from gpucs.linear.woodbury import Woodbury
+from gpucs.operators import Operator
+
+WOODBURY_ROWS = 4500  # its Gram matrix and one factor then take a few seconds on two cores
+WOODBURY_ENTRIES = 2**27  # of A; a transformed copy is made, and one in single precision
+
+
+def system_type(A: Operator, T: Operator) -> type[System]:
+    if shared_basis(A, T) is not None:
+        return Spectral
+    if A.basis is not None and T.basis is not None:
+        return Split
+    rows, columns = A.shape
+    small = rows <= WOODBURY_ROWS and rows * columns <= WOODBURY_ENTRIES
+    dense = A.matrix is not None and not A.real_domain and (not A.matrix.sparse or rows <= 1000)
+    return Woodbury if small and dense and (T.tight or T.stencil) else Iterative

@@ -1,0 +1,74 @@
+"""The system where one basis makes it diagonal."""
+
+from gpucs.backend import Array, is_complex
+from gpucs.linear.system import System
+from gpucs.operators import Operator
+from gpucs.operators.bases import COSINE, PIXELS, Basis
+from gpucs.primitives.transforms import cosine_filter
+from gpucs.primitives.vectors import divide_spectrum
+
+
+class Filter:
+    """x ↦ (weight·first + second)⁺x, for two spectra in one basis."""
+
+    def __init__(self, basis: Basis, first: Array, second: Array, like: Array) -> None:
+        self.basis, self.real = basis, not is_complex(like)
+        self.first, self.second = (basis.restrict(v, self.real) for v in (first, second))
+
+    def __call__(self, x: Array, weight: float, offset: Array = None) -> Array:
+        """This overwrites x. `offset` is added to its coefficients first."""
+        c = self.analyse(x)
+        divide_spectrum(c, offset, weight, self.first, self.second)
+        return self.basis.synthesise(c, x.shape, self.real)
+
+    def coefficients(self, x: Array) -> Array:
+        """An offset from x, in the range of `first`: its rounding stays out of the null space."""
+        c = self.analyse(x)
+        c *= self.first > 0
+        return c
+
+    def analyse(self, x: Array) -> Array:
+        return self.basis.analyse(x, overwrite=True)
+
+
+class FusedFilter(Filter):
+    """The same in fewer passes, for a filter that is used often enough to repay reordering."""
+
+    def __init__(self, basis: Basis, first: Array, second: Array, like: Array) -> None:
+        super().__init__(basis, cosine_filter.bundled(first), cosine_filter.bundled(second), like)
+
+    def __call__(self, x: Array, weight: float, offset: Array = None) -> Array:
+        return cosine_filter.apply(x, offset, weight, self.first, self.second)
+
+    def analyse(self, x: Array) -> Array:
+        return cosine_filter.bundled(super().analyse(x))
+
+
+def shared_basis(A: Operator, T: Operator) -> Basis | None:
+    if A.tight is not None:
+        return PIXELS if T.tight is not None else T.basis
+    return A.basis if T.tight is not None or T.basis == A.basis else None
+
+
+def own_basis(T: Operator) -> Basis | None:
+    return PIXELS if T.tight is not None else T.basis
+
+
+class Spectral(System):
+    """AᴴA and TᴴT are diagonal in one basis: a transform, a division and its inverse."""
+
+    uses_guess = False
+
+    def __init__(self, A: Operator, T: Operator, shift: float, like: Array, typical: float) -> None:
+        super().__init__(A, T, shift, like, typical)
+        basis = shared_basis(A, T)
+        assert basis is not None
+        first, second = A.eigenvalues(like), T.eigenvalues(like) + shift
+        fused = basis == COSINE and not is_complex(like) and cosine_filter.covers(first)
+        self.filter = (FusedFilter if fused else Filter)(basis, first, second, like)
+
+    def prepare(self, data: Array, multiplier: Array = None) -> Array:
+        return self.filter.coefficients(self.A.adjoint(data))
+
+    def solve(self, q: Array, weight: float, data: Array = None, guess: Array = None) -> Array:
+        return self.filter(q, weight, data)

@@ -1,0 +1,214 @@
+"""ADMM for ½‖Ax − b‖² + λ·Σ|Tx|, with the split z = Tx and over-relaxation.
+
+After Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and statistical learning
+via the alternating direction method of multipliers". With the penalty ρ written as a threshold
+τ = λ/ρ, and x and z in units of τ, nothing depends on the units of the data:
+
+    x ← (τ/λ·AᴴA + TᴴT)⁻¹ (Aᴴb/λ + Tᴴ(z − g))
+    w ← z + g + α(Tx − z);   g ← the projection of w onto |g| ≤ 1;   z ← w − g
+
+x ≥ 0 is a second split of the same form. τ changes slowly, and its goal only at checks of the gap,
+which grow rarer as the run goes on.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Array, cast, with_precision
+from gpucs.linear.woodbury import Woodbury
+from gpucs.methods.base import Method, Progress, Step
+from gpucs.primitives.admm import admm_pass, nonneg_pass
+from gpucs.primitives.dual_bound import project_ball
+from gpucs.primitives.vectors import combine, norm, scaled
+from gpucs.problems.analysis import Analysis
+from gpucs.problems.base import Point
+
+# Tuned on denoising, deblurring, MRI, a single-pixel camera and partial DCTs, to gaps of 1e-3 and
+# 1e-4. A cold start has τ at FIRST times the mean |Tx| of a first guess, and lowers it by RATE a
+# step, by RAMP at most. At each check, τ's goal moves towards BALANCE·‖Δz‖/‖Δg‖.
+FIRST, RATE, RAMP, BALANCE = 2.0, 1.12, 20.0, 1.5
+# Late in a run g lags x and holds the gap up, so BALANCE grows with the steps, to LEAN times.
+EARLY_STEPS, LEAN = 100, 10.0
+NEARLY = 4.0  # times tol; then τ stays, since a change sets the gap back for some tens of steps
+LONGEST_WAIT = 2.5  # the next check comes after at most this many times the steps so far
+SINGLE_FLOOR = 4e-5  # single-precision steps may prove no smaller gap
+LEAST_SHIFT = 0.25  # the penalty on x ≥ 0, relative to ρ; it rises where that constraint is slow
+
+
+@dataclass(frozen=True)
+class ADMM(Method):
+    """`penalty` fixes ρ, which otherwise tunes itself. `relaxation` is α, between 0 and 2."""
+
+    penalty: float | None = None
+    relaxation: float = 1.8
+
+    name = "admm"
+    default_max_iter = 20_000
+    rough_steps = 10
+
+    def __post_init__(self) -> None:
+        if self.penalty is not None:
+            checks.number("penalty", self.penalty)
+        if checks.number("relaxation", self.relaxation) >= 2:
+            raise ValueError(f"relaxation is {self.relaxation}; ADMM converges only below 2.")
+
+    def carry(self, point: Point) -> float | None:
+        return point.memory
+
+    def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
+        if problem.flat_objective <= problem.negligible:
+            yield Step(lambda: Point(problem.flat()), count=0)
+        tau = FIRST * problem.length
+        goal = tau / RAMP
+        if start is not None:
+            tau = goal = start.memory or problem.penalty(start.x) / problem.prior.groups or tau
+        if self.penalty is not None:
+            tau = goal = problem.lam / self.penalty
+        state = _State(problem, start, tau, _first_type(problem, progress.tol))
+        steps, longest = _steps_to_next_check(progress, start is not None), math.inf
+        state.expect(goal, steps)
+        yield Step(state.point, due=False, count=0)
+        while True:
+            for left in reversed(range(steps)):
+                state.step(self.relaxation, min(RATE, max(1 / RATE, goal / state.tau)))
+                # A round of the dual bound costs about a step, so a short run gets few of them.
+                state.effort = min(30, 5 + progress.iterations // 25, 1 + progress.iterations // 4)
+                yield Step(state.point, due=not left)
+            if self.penalty is None and progress.gap < NEARLY * progress.tol:
+                goal = state.tau
+            elif self.penalty is None:
+                # Where every g has settled on its ball, balancing alone would raise τ for ever.
+                length = max(problem.length, progress.latest.prior / problem.prior.groups)
+                goal = min(state.balanced_threshold(progress.iterations), 10 * length)
+            dtype = problem.double if state.is_too_coarse(progress) else state.x.dtype
+            shift = state.balanced_shift()
+            # While the shift is on the move, look again soon.
+            longest = 2 * longest if shift == state.shift else 20 + progress.iterations // 20
+            if shift != state.shift or dtype != state.x.dtype:
+                state = _State(problem, replace(state.point(), shift=shift), state.tau, dtype)
+            steps = int(min(longest, _steps_to_next_check(progress, start is not None)))
+            state.expect(goal, steps)
+
+
+def _steps_to_next_check(progress: Progress, warm: bool) -> int:
+    """Extrapolate the gap, which falls about as a power of the count of steps, down to `tol`."""
+    done, gap = progress.gaps[-1] if progress.gaps else (0, 1.0)
+    if not done:
+        return 10 if warm else 15 if progress.tol >= 1e-2 else 20
+    power = 3.0
+    if len(progress.gaps) > 1 and progress.gaps[-2][0]:
+        earlier, its_gap = progress.gaps[-2]
+        power = min(5.0, max(1.0, math.log(its_gap / gap) / math.log(done / earlier)))
+    growth = (gap / (0.9 * progress.tol)) ** (1 / power)
+    return max(4, math.ceil(done * (min(LONGEST_WAIT, max(1.08, growth)) - 1)))
+
+
+def _first_type(problem: Analysis, tol: float) -> np.dtype:
+    """Steps run in single precision, at twice the speed, for as long as that is enough."""
+    in_range = 1e-12 < problem.typical_curvature < 1e12
+    in_range &= 1e-12 < norm(problem.b) / problem.lam < 1e15 and 1e-25 < problem.length < 1e25
+    parts = problem.A, problem.prior.transform
+    wanted = problem.dtype != problem.double or all(part.precision is None for part in parts)
+    if problem.system_type is Woodbury:  # worth a second copy of A, but not a second set-up
+        wanted = tol >= 1e-4
+    if wanted and in_range and tol >= 1e-6:
+        return np.dtype(np.complex64 if problem.double.kind == "c" else np.float32)
+    return problem.double
+
+
+class _State:
+    def __init__(self, problem: Analysis, start: Point | None, tau: float, dtype: np.dtype) -> None:
+        self.problem, self.prior, self.tau, self.effort = problem, problem.split_prior, tau, 1
+        self.shift = max(LEAST_SHIFT, start.shift if start else 0) if problem.nonneg else 0.0
+        self.system = problem.system(dtype, self.shift)
+        data = with_precision(problem.b / problem.lam, dtype)
+        self.data = self.system.prepare(data, start.products if start else None)
+        self.x = cast((problem.flat() if start is None else start.x) / tau, dtype)
+        self.x_unit = tau
+        self.w, self.w_next = self.prior.field(self.x), self.prior.field(self.x)
+        self.out = self.prior.buffer(self.x)
+        self.v: Array = problem.zeros(dtype) if problem.nonneg else None
+        self.v_before: Array = problem.zeros(dtype) if problem.nonneg else None
+        if start is not None and start.dual is not None:
+            self.w[...] = start.dual
+        if start is not None and start.slack is not None:
+            self.v = cast(start.slack / -self.shift, dtype)
+        self._split(1.0, 1.0)
+
+    def _split(self, relaxation: float, rescale: float) -> None:
+        """Update z and g from x, change their unit, and form the next right-hand side."""
+        lifted = self.prior.lift(self.x)
+        admm_pass(self.prior.stencil, lifted, self.w, relaxation, rescale, self.w_next, self.out)
+        self.w, self.w_next, self.q = self.w_next, self.w, self.prior.lower(self.out)
+        if self.v is not None:
+            self.v_before[...] = self.v
+            nonneg_pass(self.x, self.v, relaxation, rescale, self.shift, self.q)
+
+    def expect(self, goal: float, steps: int) -> None:
+        """Ready the system for the steps to the next check, in which τ moves towards `goal`."""
+        reach = RATE ** min(steps, 100)
+        end = min(self.tau * reach, max(self.tau / reach, goal))
+        self.system.tune(*sorted(tau / self.problem.lam for tau in (self.tau, end)))
+
+    def step(self, relaxation: float, change: float) -> None:
+        """One iteration, after which τ is multiplied by `change`."""
+        guess = self.x
+        if self.x_unit != self.tau and self.system.uses_guess:
+            guess = scaled(self.x_unit / self.tau, guess)
+        x = self.system.solve(self.q, self.tau / self.problem.lam, self.data, guess)
+        if self.prior.fused:
+            self.out = self.x  # x may have taken the place of q
+        self.x, self.x_unit = x, self.tau
+        self._split(relaxation, 1 / change)
+        self.tau *= change
+
+    def point(self) -> Point:
+        xp = self.problem.xp
+        slack: Array = None if self.v is None else xp.maximum(self.v * -self.shift, 0.0)
+        dual = project_ball(self.prior.stencil, self.w)
+        multiplier = self.system.multiplier(self.data)
+        return Point(
+            self.x * self.x_unit, dual, slack, self.shift, multiplier, self.tau, self.effort
+        )
+
+    def balanced_threshold(self, done: int) -> float:
+        """A τ nearer to the one at which z and g move at the same pace."""
+        g, old_g = (project_ball(self.prior.stencil, w) for w in (self.w, self.w_next))
+        dz = combine(-1.0, g, 1.0, self.w)
+        dg = norm(combine(1.0, g, -1.0, old_g, out=g))
+        old_z = combine(-1.0, old_g, 1.0, self.w_next, out=old_g)
+        dz = norm(combine(1.0, dz, -self.x_unit / self.tau, old_z, out=dz))
+        if not (dz or dg):
+            return self.tau
+        balance = BALANCE * min(LEAN, max(1.0, done / EARLY_STEPS))
+        factor = min(10.0, max(0.1, (balance * dz / dg) ** 0.8 if dg else 10.0))
+        return max(self.tau * factor, 1e-9 * self.problem.length)
+
+    def balanced_shift(self) -> float:
+        """The same for x ≥ 0, whose multiplier is of the size of 1/λ where the data pulls hard."""
+        if self.v is None:
+            return 0.0
+        xp = self.problem.xp
+        du = norm(xp.minimum(self.v, 0.0) - xp.minimum(self.v_before, 0.0))
+        dz = norm(
+            xp.maximum(self.v, 0.0) - xp.maximum(self.v_before, 0.0) * (self.x_unit / self.tau)
+        )
+        factor = 10 if du > 10 * dz else 0.1 if dz > 10 * du else 1
+        return min(1e8, max(LEAST_SHIFT, self.shift * factor))
+
+    def is_too_coarse(self, progress: Progress) -> bool:
+        """Whether rounding in single precision holds the gap up."""
+        if self.x.dtype == self.problem.double:
+            return False
+        noise = 1.2e-7 * self.x_unit * norm(self.x) / math.sqrt(self.x.size)
+        cost = self.problem.lam * self.prior.groups * noise / progress.latest.objective
+        # A healthy gap falls faster than 1/steps, once a slow start is behind it.
+        since = progress.iterations / (2 if progress.gap < 5e-4 else 6)
+        earlier = [done * gap for done, gap in progress.gaps if 0 < done <= since]
+        stalled = bool(earlier) and progress.gap * progress.iterations > 1.3 * earlier[-1]
+        near_floor = progress.tol < SINGLE_FLOOR and progress.gap < 5 * SINGLE_FLOOR
+        return near_floor or stalled or 20 * cost > progress.gap or self.system.too_coarse

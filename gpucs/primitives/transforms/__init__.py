@@ -1,0 +1,1 @@
+"""Fast transforms: Fourier, cosine, Walsh and wavelet."""
