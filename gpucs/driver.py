@@ -21,6 +21,7 @@ class Limits:
     max_time: float = math.inf
     callback: Callable[["Run"], Any] | None = None  # a true value stops the run
     show_bar: bool = False
+    spent: str = "max_iter"  # the status once the iterations are used up
 
     def inner(self, tol: float, max_iter: int | None = None) -> "Limits":
         """Limits for a quiet solve within this one, on the same clock."""
@@ -82,7 +83,7 @@ class Run:
             progress.iterations += step.count
             self._inner_steps += step.inner
             if progress.iterations >= max_iter:
-                self.status = "max_iter"
+                self.status = limits.spent
             elif limits.seconds >= limits.max_time:
                 self.status = "max_time"
             if step.due or self.status != "running":

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -32,7 +33,7 @@ from gpucs.operators import Operator, as_operator
 from gpucs.operators.foreign import Foreign
 from gpucs.operators.patterns import packed
 from gpucs.operators.views import Counted, OnReals, reshaped
-from gpucs.problems.base import Point
+from gpucs.problems.base import Point, Problem
 from gpucs.result import Result
 
 ADVICE = {
@@ -63,12 +64,22 @@ def precise_tol(dtype: np.dtype) -> float:
     return 1e-6 if real_type(dtype) == np.float64 else 1e-4
 
 
-class Call:
-    """One call of the library. `inputs` decide the device if nothing else does; the first is b."""
+def _plain(x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
+    return Result(put(x), **fields)
 
-    criterion = "duality gap"
+
+@dataclass(frozen=True)
+class Report:
+    """What a `Result` holds beside the figures of its run."""
+
+    criterion: str = "duality gap"
     lam: Any = None
     shape: Shape | None = None  # of the answer, if the problem works in another
+    package: Callable[..., Result] = _plain  # from x, a way to move arrays home, and the fields
+
+
+class Call:
+    """One call of the library. `inputs` decide the device if nothing else does; the first is b."""
 
     def __init__(self, name: str, options: Options, *inputs: Any) -> None:
         self.name, self.options, self.started = name, options, time.perf_counter()
@@ -88,18 +99,26 @@ class Call:
         self.home: Device = device_of(places[0])
         self.device: Device = select(options.get("device"), *places)
         self.tally = [0]  # of products with A and Aᴴ
-        self.package: Callable[..., Result] = self._package
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Work on the chosen device. A failure in mid-run carries the best result before it."""
+        """Work on the chosen device."""
         with self.device.active(), threads.limited(threads.count()):  # counted once, not per pass
-            try:
-                yield
-            except NonFiniteError as error:
-                if isinstance(error.result, Run):
-                    error.result = self.describe(error.result, self.home)
-                raise
+            yield
+
+    @contextmanager
+    def rescuing(self, report: Report) -> Iterator[None]:
+        """Let a failure in mid-run carry the best result before it."""
+        try:
+            yield
+        except NonFiniteError as error:
+            if isinstance(error.result, Run):
+                error.result = self._describe(error.result, report, self.home)
+            raise
+
+    def recount(self) -> None:
+        """Count products from zero again."""
+        self.tally[0] = 0
 
     def array(self, name: str, value: Any, finite: bool = True) -> Array:
         value = checks.raw_array(name, value)
@@ -164,23 +183,29 @@ class Call:
         return method
 
     def limits(self, default_tol: float) -> Limits:
-        options, callback = self.options, self.options.get("callback")
-        max_iter = options.get("max_iter")
+        options, max_iter = self.options, self.options.get("max_iter")
         return Limits(
             tol=float(options.get("tol") or default_tol),
             max_iter=None if max_iter is None else int(max_iter),
             started=self.started,
             max_time=float(options.get("max_time") or math.inf),
-            callback=(lambda run: callback(self.describe(run, self.device))) if callback else None,
             show_bar=options.get("progress", False),
         )
 
-    def _package(self, x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
-        return Result(put(x).reshape(self.shape or x.shape), **fields)
+    def run(
+        self, problem: Problem, method: Method, limits: Limits, start: Point | None, report: Report
+    ) -> Run:
+        """The run that the user's callback watches."""
+        if callback := self.options.get("callback"):
+            limits = replace(
+                limits, callback=lambda run: callback(self._describe(run, report, self.device))
+            )
+        with self.rescuing(report):
+            return Run(problem, method, limits).finish(start)
 
-    def describe(self, run: Run, device: Device) -> Result:
-        x = run.best.x
-        return self.package(
+    def _describe(self, run: Run, report: Report, device: Device) -> Result:
+        x = run.best.x if report.shape is None else run.best.x.reshape(report.shape)
+        return report.package(
             x.copy() if run.status == "running" else x,
             device.put,
             objective=run.best.objective,
@@ -189,20 +214,20 @@ class Call:
             status=run.status,
             iterations=run.progress.iterations,
             matvecs=self.tally[0],
-            lam=self.lam,
+            lam=report.lam,
             method=run.method.name,
             device=str(self.device),
             seconds=run.limits.seconds,
-            criterion=self.criterion,
+            criterion=report.criterion,
             history=tuple(run.history),
         )
 
-    def result(self, run: Run) -> Result:
-        result = self.describe(run, self.home)
+    def result(self, run: Run, report: Report) -> Result:
+        result = self._describe(run, report, self.home)
         if not result.converged:
             warn(
                 f"{self.name} stopped ({result.status}) after {result.iterations} iterations with "
-                f"its {self.criterion} at {result.gap:.2g}, above tol={run.limits.tol:g}. The "
+                f"its {result.criterion} at {result.gap:.2g}, above tol={run.limits.tol:g}. The "
                 f"result holds its best point. {ADVICE.get(result.status, '')}".rstrip()
             )
         return result

@@ -7,11 +7,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpucs import checks
-from gpucs.api.call import Call, Limited, Options, home_of, precise_tol, warn
+from gpucs.api.call import Call, Limited, Options, Report, home_of, precise_tol, warn
 from gpucs.api.gauges import build_gauge
 from gpucs.backend import Array, cast, device_of, is_sparse, namespace, with_precision
-from gpucs.driver import Run
 from gpucs.linear.fit import require_reachable
+from gpucs.linear.partial_svd import Factors
 from gpucs.methods import DualGradient
 from gpucs.operators import Operator
 from gpucs.operators.spectral_norm import squared_norm
@@ -19,7 +19,8 @@ from gpucs.operators.views import Counted
 from gpucs.primitives.vectors import norm
 from gpucs.problems.augmented import Augmented, Completion, Equality
 from gpucs.problems.gauges import LowRankPlusSparse
-from gpucs.problems.least_squares import LeastSquares
+from gpucs.problems.misfits import Squares
+from gpucs.problems.penalised import Penalised
 from gpucs.result import AugmentedResult, CompletionResult, Result, RobustPCAResult
 
 METHODS = {method.name: method for method in (DualGradient(), DualGradient(accelerated=False))}
@@ -44,15 +45,18 @@ def augmented(
     call = _call("augmented", options, tau, b, home_of(A))
     with call.active():
         A, b, dtype = call.measurements(A, b, shape)
-        data, limits = LeastSquares(A, b, dtype, False), call.limits(precise_tol(dtype))
+        data, limits = Penalised(A, Squares(b), dtype, False), call.limits(precise_tol(dtype))
         chosen = build_gauge(gauge, groups, data, limits)
         require_reachable(A, data.b, 0.0, limits.tol * norm(b), "Ax = b")
         tau = (
             tau or 10 * chosen.size(cast(A.adjoint(data.b), dtype)) / data.typical_curvature or 1.0
         )
         problem = Augmented(A, with_precision(b, dtype), tau, squared_norm(A, data.probe()), chosen)
-        call.package = lambda x, put, **fields: AugmentedResult(put(x), tau=problem.tau, **fields)
-        return _solve(call, problem, DualGradient())
+
+        def package(x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
+            return AugmentedResult(put(x), tau=problem.tau, **fields)
+
+        return _solve(call, problem, DualGradient(), package)
 
 
 def complete_matrix(
@@ -81,10 +85,12 @@ def complete_matrix(
                 )
         tau = tau or 4 * norm(values) * math.prod(shape) / values.size or 1.0
         problem = Completion(rows, columns, values, shape, tau, call.tally)
-        call.package = lambda x, put, **fields: CompletionResult(
-            None, tau=problem.tau, factors=(put(x.U), put(x.s), put(x.Vh)), **fields
-        )
-        return _solve(call, problem, DualGradient())
+
+        def package(x: Factors, put: Callable[[Array], Array], **fields: Any) -> Result:
+            factors = put(x.U), put(x.s), put(x.Vh)
+            return CompletionResult(None, tau=problem.tau, factors=factors, **fields)
+
+        return _solve(call, problem, DualGradient(), package)
 
 
 def robust_pca(
@@ -100,7 +106,7 @@ def robust_pca(
     with call.active():
         D, known = _with_gaps(call, "D", D, None)
         D = with_precision(namespace(D).where(known, D, 0), call.answer_type(D.dtype))
-        call.lam = lam = lam or max(D.shape) ** -0.5
+        lam = lam or max(D.shape) ** -0.5
         tau = tau or 8 * math.sqrt(15) * norm(D) / (3 * lam) or 1.0
         problem = Augmented(
             Counted(_SumOfTwo(known), call.tally), D, tau, 2.0, LowRankPlusSparse(lam)
@@ -110,8 +116,7 @@ def robust_pca(
             L, S = put(x)
             return RobustPCAResult(L, tau=problem.tau, low_rank=L, sparse=S, **fields)
 
-        call.package = package
-        return _solve(call, problem, DualGradient(continuation=True))
+        return _solve(call, problem, DualGradient(continuation=True), package, lam)
 
 
 class _SumOfTwo(Operator):
@@ -132,15 +137,22 @@ def _call(name: str, options: Limited, tau: float | None, *inputs: Any) -> Call:
     if dict(options).get("x0") is not None:
         raise ValueError(f"{name} cannot honour x0: its x follows from a multiplier. Leave it out.")
     call = Call(name, Options(**options), *inputs)
-    call.criterion = "relative residual"
     if tau is not None:
         checks.number("tau", tau)
     return call
 
 
-def _solve(call: Call, problem: Equality, auto: DualGradient) -> Result:
+def _solve(
+    call: Call,
+    problem: Equality,
+    auto: DualGradient,
+    package: Callable[..., Result],
+    lam: float | None = None,
+) -> Result:
     method = call.method(METHODS, problem, lambda: auto)
-    return call.result(Run(problem, method, call.limits(precise_tol(problem.b.dtype))).finish())
+    limits = call.limits(precise_tol(problem.b.dtype))
+    report = Report("relative residual", lam, package=package)
+    return call.result(call.run(problem, method, limits, None, report), report)
 
 
 def _with_gaps(call: Call, name: str, matrix: Any, mask: Any) -> tuple[Array, Array]:

@@ -13,7 +13,8 @@ from gpucs.operators import Gradient, Identity
 from gpucs.problems import gauges
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
-from gpucs.problems.least_squares import LeastSquares
+from gpucs.problems.misfits import Squares
+from gpucs.problems.penalised import Penalised
 from gpucs.problems.priors import Prior
 
 
@@ -26,7 +27,7 @@ class TotalVariation(gauges.L1):
         self.last: Point | None = None
 
     def prox(self, v: Array, t: float, accuracy: float) -> Array:
-        problem = Analysis(Identity(v.shape), v, v.dtype, False, self.prior).at(t)
+        problem = Analysis(Identity(v.shape), Squares(v), v.dtype, False, self.prior).at(t)
         run = Run(problem, ADMM(), self.limits.inner(max(accuracy / 100, 1e-9), 100))
         if run.finish(self.last).status == "interrupted":
             raise KeyboardInterrupt
@@ -48,7 +49,7 @@ class Custom(gauges.Gauge):
         return x.astype(v.dtype)
 
 
-def build_gauge(gauge: Any, groups: Any, data: LeastSquares, limits: Limits) -> gauges.Gauge:
+def build_gauge(gauge: Any, groups: Any, data: Penalised, limits: Limits) -> gauges.Gauge:
     shape = data.A.ishape
     if not callable(gauge):
         checks.choice("gauge", gauge, ("l1", "group", "nuclear", "tv"))

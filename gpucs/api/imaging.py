@@ -6,13 +6,15 @@ import numpy as np
 
 from gpucs import checks
 from gpucs.api import penalised
-from gpucs.api.call import Call, Options, home_of
+from gpucs.api.call import Call, Options, Report, home_of
+from gpucs.backend import Shape
 from gpucs.methods import ADMM, PDNCG
 from gpucs.methods.base import Method
 from gpucs.operators import Gradient, as_operator
 from gpucs.operators.views import OnReals, reshaped
 from gpucs.primitives.stencil import NEUMANN
 from gpucs.problems.analysis import Analysis
+from gpucs.problems.misfits import Squares
 from gpucs.problems.priors import Prior
 from gpucs.result import Result
 
@@ -43,10 +45,11 @@ def tv(
     lam, sigma = penalised.check_balance(lam, sigma)
     with call.active():
         A, b, dtype = call.measurements(A, b, shape, real=nonneg, pack=True)
-        call.shape = A.ishape
         grid = checks.shape("shape", checks.without_ones(A.ishape) or 1, 3)
-        problem = Analysis(reshaped(A, grid), b, dtype, nonneg, Prior(Gradient(grid), isotropic))
-        return _solve(call, problem, lam, sigma)
+        problem = Analysis(
+            reshaped(A, grid), Squares(b), dtype, nonneg, Prior(Gradient(grid), isotropic)
+        )
+        return _solve(call, problem, lam, sigma, A.ishape)
 
 
 def analysis(
@@ -72,17 +75,18 @@ def analysis(
                 f"transform does not fit x: it takes shape {T.ishape}, but A takes {A.ishape}. "
                 "Build it for that shape; a matrix needs a column for each entry of x."
             )
-        call.shape = shape = max(A.ishape, T.ishape, key=lambda s: len(checks.without_ones(s)))
-        shape = shape if T.stencil is None else T.ishape
+        answer = max(A.ishape, T.ishape, key=lambda s: len(checks.without_ones(s)))
+        shape = answer if T.stencil is None else T.ishape
         T = reshaped(OnReals(T) if T.is_complex and dtype.kind != "c" else T, shape)
-        return _solve(call, Analysis(reshaped(A, shape), b, dtype, False, Prior(T)), lam, sigma)
+        problem = Analysis(reshaped(A, shape), Squares(b), dtype, False, Prior(T))
+        return _solve(call, problem, lam, sigma, answer)
 
 
-def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None) -> Result:
+def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None, shape: Shape) -> Result:
     start = call.start(problem.A.ishape, problem.dtype)
     limits = call.limits(DEFAULT_TOL)
     method = call.method(METHODS, problem, lambda: _faster_method(problem, limits.tol))
-    return penalised.solve(call, problem, method, limits, start, lam, sigma)
+    return penalised.solve(call, problem, method, limits, start, lam, sigma, Report(shape=shape))
 
 
 def _faster_method(problem: Analysis, tol: float) -> Method:

@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from gpucs import checks
-from gpucs.api.call import Call
+from gpucs.api.call import Call, Report
 from gpucs.balance.pareto import Pareto
 from gpucs.balance.selection import choose_lam
-from gpucs.driver import Limits, Run
+from gpucs.driver import Limits
 from gpucs.methods.base import Method
 from gpucs.problems.base import Point
 from gpucs.problems.constrained import Constrained
-from gpucs.problems.least_squares import LeastSquares
+from gpucs.problems.penalised import Penalised
 from gpucs.result import Result
 
 
@@ -32,29 +32,24 @@ def check_balance(lam: Any, sigma: Any) -> tuple[Any, float | None]:
 
 def solve(
     call: Call,
-    problem: LeastSquares,
+    problem: Penalised,
     method: Method,
     limits: Limits,
     start: Point | None,
     lam: Any,
     sigma: float | None,
+    report: Report,
 ) -> Result:
     if sigma is not None:
-        pareto = Pareto(method, limits)
-        call.criterion = "duality gap and " + (
-            "excess over sigma" if sigma else "relative residual"
-        )
-        run = Run(Constrained(problem, sigma), pareto, limits).finish(start)
-        call.lam = pareto.lam
-        return call.result(run)
-    interrupted = False
-    if lam == "auto":
-        if problem.flat_objective > problem.negligible:
+        pareto, miss = Pareto(method, limits), "excess over sigma" if sigma else "relative residual"
+        report = replace(report, criterion=f"duality gap and {miss}")
+        run = call.run(Constrained(problem, sigma), pareto, limits, start, report)
+        return call.result(run, replace(report, lam=pareto.lam))
+    if lam == "auto" and problem.flat_objective <= problem.negligible:
+        lam = problem.first_lam() or 1.0  # every λ gives the same answer
+    elif lam == "auto":
+        with call.rescuing(report):
             lam, start, interrupted = choose_lam(problem, method, limits)
-        else:  # every λ gives the same answer
-            lam = problem.first_lam() or 1.0
-    call.lam = lam if call.lam is None else call.lam
-    run = Run(problem.at(lam), method, replace(limits, max_iter=0) if interrupted else limits)
-    if run.finish(start).status != "converged" and interrupted:
-        run.status = "interrupted"
-    return call.result(run)
+        limits = replace(limits, max_iter=0, spent="interrupted") if interrupted else limits
+    report = replace(report, lam=lam) if report.lam is None else report
+    return call.result(call.run(problem.at(lam), method, limits, start, report), report)

@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from gpucs.api.call import Call, Limited, Options, precise_tol
+from gpucs.api.call import Call, Limited, Options, Report, precise_tol
 from gpucs.backend import Array, is_complex
-from gpucs.driver import Run
 from gpucs.methods import CGSO, Nesterov, NonlinearCG
-from gpucs.problems.base import Point
 from gpucs.problems.smooth import Smooth
 from gpucs.result import Result
 
@@ -38,7 +36,6 @@ def minimize(
     the two gradients takes over where the values cancel.
     """
     call = Call("minimize", Options(**options), x0)
-    call.criterion = "gradient norm"
     functions = {"fun": fun, "jac": jac, "hessp": hessp, "difference": difference}
     for name, function in functions.items():
         if not callable(function) and (function is not None or name in ("fun", "jac")):
@@ -53,5 +50,5 @@ def minimize(
         first = problem.at(x.astype(dtype))
         if not first.inside:
             raise ValueError("x0 is outside the domain: fun(x0) is not finite. Start inside it.")
-        run = Run(problem, method, call.limits(precise_tol(dtype)))
-        return call.result(run.finish(Point(first.x, products=first)))
+        limits, report = call.limits(precise_tol(dtype)), Report("gradient norm")
+        return call.result(call.run(problem, method, limits, first, report), report)

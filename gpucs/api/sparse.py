@@ -8,14 +8,15 @@ import numpy as np
 
 from gpucs import checks, methods
 from gpucs.api import penalised
-from gpucs.api.call import Call, Options, home_of, precise_tol
+from gpucs.api.call import Call, Options, Report, home_of, precise_tol
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
-from gpucs.driver import Limits, Run
+from gpucs.driver import Limits
 from gpucs.methods.base import Method
 from gpucs.methods.sparse.matrix_free import MatrixFree
 from gpucs.operators.matrix import Matrix
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Lasso
+from gpucs.problems.misfits import Squares
 from gpucs.result import Result
 
 METHODS = {
@@ -48,12 +49,12 @@ def lasso(
     `lam` is a number, an array with a weight for each entry of x, or "auto". With `sigma` in its
     place, minimise ‖x‖₁ subject to ‖Ax − b‖ ≤ σ. `tol` is 1e-6, or 1e-4 in single precision.
     """
-    call, weights = Call("lasso", options, b, home_of(A)), None
+    call, report, weights = Call("lasso", options, b, home_of(A)), Report(), None
     with call.active():
         if isinstance(lam, list | tuple) or getattr(lam, "ndim", 0) > 0:
-            call.lam, weights, lam = lam, call.array("lam", lam), 1.0
+            report, weights, lam = Report(lam=lam), call.array("lam", lam), 1.0
         lam, sigma = penalised.check_balance(lam, sigma)
-        return penalised.solve(call, *_prepare(call, A, b, nonneg, weights), lam, sigma)
+        return penalised.solve(call, *_prepare(call, A, b, nonneg, weights), lam, sigma, report)
 
 
 def lasso_path(
@@ -76,9 +77,10 @@ def lasso_path(
             lams = (problem.first_lam() * np.geomspace(1, PATH_DEPTH, PATH_LENGTH)).tolist()
         results = {}
         for index in sorted(range(len(lams)), key=lambda k: -lams[k]):
-            call.lam = lams[index]
-            run = Run(problem.at(call.lam), method, limits).finish(start)
-            results[index], start, call.tally[0] = call.result(run), run.resume_point(), 0
+            report = Report(lam=lams[index])
+            run = call.run(problem.at(lams[index]), method, limits, start, report)
+            results[index], start = call.result(run, report), run.resume_point()
+            call.recount()
             limits = dataclasses.replace(limits, started=time.perf_counter())
             if run.status in ("interrupted", "callback"):
                 break
@@ -95,7 +97,7 @@ def _prepare(
         if is_complex(weights) or bool(namespace(weights).any(weights < 0)):
             raise ValueError("lam holds a negative or complex weight; each must be zero or more.")
         weights = cast(checks.fit("lam", weights, A.ishape, "x"), np.float64)
-    start, problem = call.start(A.ishape, dtype), Lasso(A, b, dtype, nonneg, weights)
+    start, problem = call.start(A.ishape, dtype), Lasso(A, Squares(b), dtype, nonneg, weights)
 
     def auto() -> Method:
         sets = methods.WorkingSets()

@@ -16,7 +16,7 @@ from gpucs.linear.fit import require_reachable, unreachable
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Point
-from gpucs.problems.constrained import Constrained
+from gpucs.problems.constrained import Candidate, Constrained
 
 ROUNDS = 60
 STRIDE = math.log(10)  # the longest step in log λ
@@ -44,7 +44,7 @@ class Pareto(Method):
     ) -> Iterator[Step]:
         penalised, sigma, tol = problem.penalised, problem.sigma, progress.tol
         flat, wanted = penalised.flat(), f"sigma={sigma:g}"
-        yield Step(lambda: Point(flat, (0.0, 0.0)), count=0)
+        yield Step(lambda: Candidate(flat), count=0)
         size = norm(penalised.b)
         require_reachable(penalised.A, penalised.b, sigma, tol * (sigma or size), wanted)
         target = sigma or 0.5 * tol * size
@@ -62,11 +62,11 @@ class Pareto(Method):
             x = cast(best.x, penalised.double)
             r = penalised.residual(x)
             now = Solved(lam, x, r, norm(r))
-            yield Step(partial(Point, best.x, best.ray), count=run.progress.iterations)
+            yield Step(partial(Candidate, best.x, best.ray), count=run.progress.iterations)
             if run.status == "interrupted":
                 raise KeyboardInterrupt
             if last is not None:
-                yield Step(partial(Point, _on_line(last, now, sigma), best.ray), count=0)
+                yield Step(partial(Candidate, _on_line(last, now, sigma), best.ray), count=0)
             if run.status == "max_iter":
                 return
 

@@ -8,7 +8,6 @@ Stein's formula, with one random probe for the degrees of freedom (Ramani, Blu a
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,8 @@ from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Point
-from gpucs.problems.least_squares import LeastSquares
+from gpucs.problems.misfits import Squares
+from gpucs.problems.penalised import Penalised
 
 FEWEST_MEASUREMENTS = 10
 # Tuned on four photographs at two noise levels: denoised, and from 25% of their DCT.
@@ -51,7 +51,7 @@ Score = Callable[[float], Trial]
 class _Path:
     """Rough solves of one problem, each from the nearest λ so far."""
 
-    def __init__(self, problem: LeastSquares, method: Method, limits: Limits, effort: int) -> None:
+    def __init__(self, problem: Penalised, method: Method, limits: Limits, effort: int) -> None:
         self.problem, self.method, self.limits = problem, method, limits
         self.steps = method.rough_steps and effort * method.rough_steps
         self.ends: dict[float, Point] = {}
@@ -74,7 +74,7 @@ class Choice(NamedTuple):
     interrupted: bool = False
 
 
-def choose_lam(problem: LeastSquares, method: Method, limits: Limits) -> Choice:
+def choose_lam(problem: Penalised, method: Method, limits: Limits) -> Choice:
     rows, columns = problem.A.shape
     if rows < FEWEST_MEASUREMENTS:
         raise ValueError(
@@ -110,7 +110,7 @@ def choose_lam(problem: LeastSquares, method: Method, limits: Limits) -> Choice:
     return Choice(lam * STRIDE ** (place + max(-0.5, min(0.5, offset))), best.end)
 
 
-def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Score, float]:
+def _held_out(problem: Penalised, method: Method, limits: Limits) -> tuple[Score, float]:
     xp, b, rows = problem.xp, problem.b.reshape(-1), problem.A.shape[0]
     count = round(rows * (0.1 if rows > 1000 else 0.2))
     keys = device_of(b).put(np.random.default_rng(0).random(rows))
@@ -119,7 +119,8 @@ def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Sc
     keys = keys + (xp.abs(b) > OUTLINE * xp.mean(xp.abs(b - xp.mean(b))) + xp.abs(xp.mean(b)))
     held = keys <= xp.sort(keys)[count - 1]
     tested, unseen = problem.A.rows(held), b[held]
-    path = _Path(problem.with_data(problem.A.rows(~held), b[~held]), method, limits, HELD_OUT_STEPS)
+    seen = problem.with_data(problem.A.rows(~held), problem.misfit.rows(~held))
+    path = _Path(seen, method, limits, HELD_OUT_STEPS)
 
     scale = 0.0
 
@@ -131,22 +132,21 @@ def _held_out(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Sc
         median = float(xp.sort(squares)[count // 2])
         scale = scale or OUTLIER * median or float(xp.max(squares)) or 1.0
         misfit = norm(path.problem.residual(end.x)) ** 2 / (rows - count)
-        start = replace(end, products=None, memory=method.carry(end))
         error = float(xp.sum(xp.log(1 + squares / scale)))
         fit = misfit / median if median else 1.0
-        return Trial(error, start, fit, misfit, float(xp.mean(squares)))
+        return Trial(error, end.carried(), fit, misfit, float(xp.mean(squares)))
 
     return score, problem.first_lam() * 0.3
 
 
-def _stein(problem: LeastSquares, method: Method, limits: Limits) -> tuple[Score, float]:
+def _stein(problem: Penalised, method: Method, limits: Limits) -> tuple[Score, float]:
     b, gain = problem.b, math.sqrt(problem.A.tight or 1.0)
     parts = 2 if is_complex(b) else 1
     noise = SHADE * noise_level(problem.A.adjoint(b)) / gain or 1e-6 * norm(b) / math.sqrt(b.size)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *b.shape))
     probe = device_of(b).put(signs[0] + 1j * signs[1] if parts == 2 else signs[0])
     nudge = 0.2 * noise
-    nudged = problem.with_data(problem.A, combine(1.0, b, nudge, probe))
+    nudged = problem.with_data(problem.A, Squares(combine(1.0, b, nudge, probe)))
     paths = [_Path(each, method, limits, STEIN_STEPS) for each in (problem, nudged)]
 
     def score(lam: float) -> Trial:

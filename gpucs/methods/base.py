@@ -40,13 +40,9 @@ class Method:
     # Warm-started steps after which x is good enough to judge its λ by, if a count can say that.
     rough_steps: ClassVar[int | None] = None
 
-    def carry(self, point: Point) -> Any:
-        """The part of `point.memory` that still holds when the measurements change."""
-        return None
-
     def refuse(self, problem: Any) -> str | None:
         """What in `problem` this method cannot honour, if anything."""
         return None
 
-    def iterate(self, problem: Any, start: Point | None, progress: Progress) -> Iterator[Step]:
+    def iterate(self, problem: Any, start: Any, progress: Progress) -> Iterator[Step]:
         raise NotImplementedError

@@ -59,7 +59,7 @@ class DualGradient(Method):
         if self.continuation and problem.size:
             y = yield from self._approach(problem, progress)
         for count, (_, primal) in enumerate(self._ascend(problem, y, problem.tau, None, progress)):
-            yield _step(primal, problem.tau, count % CHECK_EVERY == 0)
+            yield _step(primal, count % CHECK_EVERY == 0)
 
     def _ascend(
         self, problem: Equality, y: Array, t: float, centre: Array, progress: Progress
@@ -92,7 +92,7 @@ class DualGradient(Method):
             steps = self._ascend(problem, y, t, centre, progress)
             for left in reversed(range(STAGE_STEPS)):
                 y, primal = next(steps)
-                yield _step(primal, t, not left)
+                yield _step(primal, not left)
             miss = norm(primal.residual) / problem.size
             moved = norm(primal.x if x is None else combine(1.0, primal.x, -1.0, x)) / unit
             x, rising = primal.x, rising or miss <= 0.3 * progress.tol or t < 1e-8 * first
@@ -109,5 +109,5 @@ def _cut(h: Scalar, safe: float, move: Array, change: Array) -> Scalar:
     return xp.maximum(safe, xp.minimum(h, ratio(dot(move, change), square) + h * (square == 0)))
 
 
-def _step(primal: Primal, t: float, due: bool) -> Step:
-    return Step(lambda: Point(primal.x, products=(primal, t)), due=due)
+def _step(primal: Primal, due: bool) -> Step:
+    return Step(lambda: primal, due=due)

@@ -1,6 +1,7 @@
 """J(x) + ‖x‖²/2τ subject to Ax = b, for a gauge J."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from gpucs.backend import Array, cast, linalg, namespace
 from gpucs.linear.partial_svd import Factors, PartialSVD
@@ -12,10 +13,11 @@ from gpucs.problems.base import Certificate, Point
 from gpucs.problems.gauges import Gauge
 
 
-class Primal(NamedTuple):
-    """The x that a multiplier gives."""
+@dataclass
+class Primal(Point):
+    """The x that a multiplier gives, where `t` stands in for τ."""
 
-    x: Any
+    t: float
     residual: Array  # b − Ax, the gradient of the dual
     argument: Array = None  # of the proximal map
 
@@ -32,18 +34,17 @@ class Equality:
         """x = prox of t·J at Aᴴy + centre."""
         raise NotImplementedError
 
-    def objective(self, primal: Primal, t: float) -> float:
+    def objective(self, primal: Primal) -> float:
         raise NotImplementedError
 
     def first_multiplier(self, t: float) -> Array:
         return namespace(self.b).zeros_like(self.b)
 
-    def certify(self, point: Point, tol: float) -> Certificate:
-        primal, t = point.products
+    def certify(self, primal: Primal, tol: float) -> Certificate:
         miss = norm(primal.residual) / (self.size or 1.0)
         # A point on the way, for another τ, has a residual but solves no problem that was asked.
-        miss = miss if t == self.tau else max(miss, 1.01 * tol)
-        return Certificate(primal.x, self.objective(primal, t), None, miss, constrained=True)
+        miss = miss if primal.t == self.tau else max(miss, 1.01 * tol)
+        return Certificate(primal.x, self.objective(primal), None, miss, constrained=True)
 
 
 class Augmented(Equality):
@@ -59,12 +60,12 @@ class Augmented(Equality):
             v if centre is None else combine(1.0, v, 1.0, centre, out=v), t, accuracy
         )
         image = self.A.forward(x)
-        return Primal(x, combine(1.0, self.b, -1.0, image, out=image), v)
+        return Primal(x, t, combine(1.0, self.b, -1.0, image, out=image), v)
 
-    def objective(self, primal: Primal, t: float) -> float:
+    def objective(self, primal: Primal) -> float:
         # (v − x)/t is a subgradient of J at x, and for a gauge J(x) is its inner product with x.
         square = dot(primal.x, primal.x)
-        return float((dot(primal.argument, primal.x) - square) / t + square / (2 * self.tau))
+        return float((dot(primal.argument, primal.x) - square) / primal.t + square / (2 * self.tau))
 
 
 class Completion(Equality):
@@ -103,8 +104,8 @@ class Completion(Equality):
         x = self.svd.shrink(self._matrix(y), t, accuracy, y)
         left, right = cast(x.U * x.s, y.dtype), cast(x.Vh.T, y.dtype)
         seen = low_rank.entries(left, right, self.rows, self.columns)
-        return Primal(x, combine(1.0, self.b, -1.0, seen, out=seen))
+        return Primal(x, t, combine(1.0, self.b, -1.0, seen, out=seen))
 
-    def objective(self, primal: Primal, t: float) -> float:
+    def objective(self, primal: Primal) -> float:
         x: Factors = primal.x
         return float(namespace(x.s).sum(x.s + x.s**2 / (2 * self.tau)))

@@ -1,5 +1,6 @@
 """½‖Ax − b‖² + λ·Σ weights·|x|."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -9,21 +10,27 @@ from gpucs.backend import Array, cast
 from gpucs.linear.fit import fit_residual
 from gpucs.operators import Operator
 from gpucs.operators.views import ColumnScaled
-from gpucs.primitives.vectors import dot, norm
-from gpucs.problems.base import Certificate, Point, bound_along
-from gpucs.problems.least_squares import LeastSquares
+from gpucs.primitives.vectors import dot
+from gpucs.problems.base import Certificate, Point
+from gpucs.problems.misfits import Misfit
+from gpucs.problems.penalised import Penalised
 
 
-class Lasso(LeastSquares):
-    """The dual is: maximise Re⟨r, b⟩ − ½‖r‖² subject to |Aᴴr| ≤ λ·weights, entry by entry.
+@dataclass
+class Fitted(Point):
+    """r = b − Ax and Aᴴr, in double precision, for x before any rounding."""
 
-    A Point may bring `products`: r and Aᴴr in double precision, for its x before any rounding.
-    """
+    r: Array
+    correlation: Array
+
+
+class Lasso(Penalised):
+    """The dual is: maximise Re⟨r, b⟩ − ½‖r‖² subject to |Aᴴr| ≤ λ·weights, entry by entry."""
 
     def __init__(
-        self, A: Operator, b: Array, dtype: np.dtype, nonneg: bool, weights: Array = None
+        self, A: Operator, misfit: Misfit, dtype: np.dtype, nonneg: bool, weights: Array = None
     ) -> None:
-        super().__init__(A, b, dtype, nonneg)
+        super().__init__(A, misfit, dtype, nonneg)
         xp = self.xp
         self.weights = xp.ones(A.ishape) if weights is None else weights
         self.free = self.weights == 0
@@ -31,8 +38,8 @@ class Lasso(LeastSquares):
         self._inverse_weights = xp.where(self.free, 0.0, 1 / (self.weights + self.free))
         self.back_projection = A.adjoint(self.b)
 
-    def with_data(self, A: Operator, b: Array) -> Self:
-        return type(self)(A, b, self.dtype, self.nonneg, self.weights)
+    def with_data(self, A: Operator, misfit: Misfit) -> Self:
+        return type(self)(A, misfit, self.dtype, self.nonneg, self.weights)
 
     @cached_property
     def column_scales(self) -> Array:
@@ -55,21 +62,24 @@ class Lasso(LeastSquares):
     def first_lam(self) -> float:
         return max(self.peak(self.back_projection), 0.0) or 1.0
 
-    def origin(self) -> Point:
-        return Point(self.zeros(), products=(self.b, self.back_projection))
+    def origin(self) -> Fitted:
+        return Fitted(self.zeros(), self.b, self.back_projection)
 
     def certify(self, point: Point, tol: float) -> Certificate:
         x = point.x.astype(self.dtype)
-        r, correlation = point.products or (self.residual(x), None)
-        rounded = point.products is not None and self.dtype != self.double
+        if isinstance(point, Fitted):
+            r, correlation = point.r, point.correlation
+            misfit = self.misfit.value(r if self.dtype == self.double else self.residual(x))
+        else:
+            r = self.residual(x)
+            misfit, correlation = self.misfit.value(r), self.A.adjoint(r)
         prior = self.penalty(x)
-        objective = 0.5 * norm(self.residual(x) if rounded else r) ** 2 + self.lam * prior
-        correlation = self.A.adjoint(r) if correlation is None else correlation
+        objective = misfit + self.lam * prior
         if self.has_free:
             r, correlation = self._off_free_columns(x, r, correlation)
         peak = max(self.peak(correlation), 1e-30 * self.lam)  # it is zero if nothing pushes
-        ray = float(dot(r, self.b)) / peak, norm(r) / peak
-        bound = objective if objective <= self.negligible else bound_along(ray, self.lam)
+        bound, ray = self.misfit.bound(r, peak, self.lam)
+        bound = objective if objective <= self.negligible else bound
         return Certificate(x, objective, bound, prior=prior, ray=ray)
 
     def _off_free_columns(self, x: Array, r: Array, correlation: Array) -> tuple[Array, Array]:

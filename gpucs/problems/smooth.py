@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +13,10 @@ from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Certificate, Point
 
 
-class Sample(NamedTuple):
+@dataclass
+class Sample(Point):
     """f and ∇f at x. Outside the domain f is +∞, and there is no gradient."""
 
-    x: Array
     f: float
     g: Array
 
@@ -78,6 +77,5 @@ class Smooth:
         near = self.at(combine(1.0, at.x, h, p))
         return cast((near.g - at.g) / h, p.dtype) if near.inside else None
 
-    def certify(self, point: Point, tol: float) -> Certificate:
-        sample: Sample = point.products
+    def certify(self, sample: Sample, tol: float) -> Certificate:
         return Certificate(sample.x, sample.f, None, norm(sample.g))

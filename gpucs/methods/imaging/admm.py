@@ -14,6 +14,7 @@ which grow rarer as the run goes on.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,10 +22,11 @@ from gpucs import checks
 from gpucs.backend import Array, cast, with_precision
 from gpucs.linear.woodbury import Woodbury
 from gpucs.methods.base import Method, Progress, Step
+from gpucs.methods.imaging.dual_search import Searching
 from gpucs.primitives.admm import admm_pass, nonneg_pass
 from gpucs.primitives.dual_bound import project_ball
 from gpucs.primitives.vectors import combine, norm, scaled
-from gpucs.problems.analysis import Analysis
+from gpucs.problems.analysis import Analysis, PrimalDual
 from gpucs.problems.base import Point
 
 # Tuned on denoising, deblurring, MRI, a single-pixel camera and partial DCTs, to gaps of 1e-3 and
@@ -37,6 +39,11 @@ NEARLY = 4.0  # times tol; then τ stays, since a change sets the gap back for s
 LONGEST_WAIT = 2.5  # the next check comes after at most this many times the steps so far
 SINGLE_FLOOR = 4e-5  # single-precision steps may prove no smaller gap
 LEAST_SHIFT = 0.25  # the penalty on x ≥ 0, relative to ρ; it rises where that constraint is slow
+
+
+@dataclass
+class _Saved(Searching):
+    tau: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -56,16 +63,15 @@ class ADMM(Method):
         if checks.number("relaxation", self.relaxation) >= 2:
             raise ValueError(f"relaxation is {self.relaxation}; ADMM converges only below 2.")
 
-    def carry(self, point: Point) -> float | None:
-        return point.memory
-
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
         if problem.flat_objective <= problem.negligible:
             yield Step(lambda: Point(problem.flat()), count=0)
         tau = FIRST * problem.length
         goal = tau / RAMP
-        if start is not None:
-            tau = goal = start.memory or problem.penalty(start.x) / problem.prior.groups or tau
+        if isinstance(start, _Saved):
+            tau = goal = start.tau
+        elif start is not None:
+            tau = goal = problem.penalty(start.x) / problem.prior.groups or tau
         if self.penalty is not None:
             tau = goal = problem.lam / self.penalty
         state = _State(problem, start, tau, _first_type(problem, progress.tol))
@@ -76,8 +82,8 @@ class ADMM(Method):
             for left in reversed(range(steps)):
                 state.step(self.relaxation, min(RATE, max(1 / RATE, goal / state.tau)))
                 # A round of the dual bound costs about a step, so a short run gets few of them.
-                state.effort = min(30, 5 + progress.iterations // 25, 1 + progress.iterations // 4)
-                yield Step(state.point, due=not left)
+                rounds = min(30, 5 + progress.iterations // 25, 1 + progress.iterations // 4)
+                yield Step(partial(state.point, rounds), due=not left)
             if self.penalty is None and progress.gap < NEARLY * progress.tol:
                 goal = state.tau
             elif self.penalty is None:
@@ -122,20 +128,21 @@ def _first_type(problem: Analysis, tol: float) -> np.dtype:
 
 class _State:
     def __init__(self, problem: Analysis, start: Point | None, tau: float, dtype: np.dtype) -> None:
-        self.problem, self.prior, self.tau, self.effort = problem, problem.split_prior, tau, 1
-        self.shift = max(LEAST_SHIFT, start.shift if start else 0) if problem.nonneg else 0.0
+        self.problem, self.prior, self.tau = problem, problem.split_prior, tau
+        saved = start if isinstance(start, _Saved) else None
+        self.shift = max(LEAST_SHIFT, saved.shift if saved else 0) if problem.nonneg else 0.0
         self.system = problem.system(dtype, self.shift)
         data = with_precision(problem.b / problem.lam, dtype)
-        self.data = self.system.prepare(data, start.products if start else None)
+        self.data = self.system.prepare(data, saved.y if saved else None)
         self.x = cast((problem.flat() if start is None else start.x) / tau, dtype)
         self.x_unit = tau
         self.w, self.w_next = self.prior.field(self.x), self.prior.field(self.x)
         self.out = self.prior.buffer(self.x)
         self.v: Array = problem.zeros(dtype) if problem.nonneg else None
         self.v_before: Array = problem.zeros(dtype) if problem.nonneg else None
-        if start is not None and start.dual is not None:
-            self.w[...] = start.dual
-        if start is not None and start.slack is not None:
+        if isinstance(start, PrimalDual):
+            self.w[...] = start.g
+        if isinstance(start, PrimalDual) and start.slack is not None:
             self.v = cast(start.slack / -self.shift, dtype)
         self._split(1.0, 1.0)
 
@@ -166,14 +173,12 @@ class _State:
         self._split(relaxation, 1 / change)
         self.tau *= change
 
-    def point(self) -> Point:
+    def point(self, rounds: int = 1) -> _Saved:
         xp = self.problem.xp
         slack: Array = None if self.v is None else xp.maximum(self.v * -self.shift, 0.0)
         dual = project_ball(self.prior.stencil, self.w)
         multiplier = self.system.multiplier(self.data)
-        return Point(
-            self.x * self.x_unit, dual, slack, self.shift, multiplier, self.tau, self.effort
-        )
+        return _Saved(self.x * self.x_unit, dual, multiplier, slack, rounds, self.shift, self.tau)
 
     def balanced_threshold(self, done: int) -> float:
         """A τ nearer to the one at which z and g move at the same pace."""

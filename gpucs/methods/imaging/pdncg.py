@@ -21,9 +21,10 @@ from gpucs.backend import Array, cast
 from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.imaging.curvature import Curvature
+from gpucs.methods.imaging.dual_search import Searching
 from gpucs.primitives import huber
 from gpucs.primitives.vectors import combine, dot, norm
-from gpucs.problems.analysis import Analysis
+from gpucs.problems.analysis import Analysis, PrimalDual
 from gpucs.problems.base import Point
 
 ARMIJO_SHRINK, ARMIJO_SLOPE = 0.9, 1e-3  # the paper's τ1 and τ2
@@ -69,13 +70,13 @@ class PDNCG(Method):
         g, mu = prior.field(x), problem.length
         if start is not None:
             mu = 0.1 * problem.penalty(x) / prior.groups or mu
-            g += 0 if start.dual is None else start.dual
+            g += start.g if isinstance(start, PrimalDual) else 0
         floor = self.mu or 1e-13 * problem.length
         mu, rho = max(mu, floor), self.rho or problem.typical_curvature
         problem.system(problem.double)  # the certificate's set-up belongs before the loop
 
         def point() -> Point:
-            return Point(x, g.copy(), effort=8)
+            return Searching(x, g.copy(), rounds=8)
 
         yield Step(point, due=False, count=0)
         while True:

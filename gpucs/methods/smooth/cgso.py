@@ -14,8 +14,7 @@ from gpucs.methods.smooth.independence import Independence
 from gpucs.methods.smooth.line_search import report
 from gpucs.methods.smooth.subspace import Subspace
 from gpucs.primitives.vectors import combine, norm
-from gpucs.problems.base import Point
-from gpucs.problems.smooth import Smooth
+from gpucs.problems.smooth import Sample, Smooth
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,8 @@ class CGSO(Method):
     def __post_init__(self) -> None:
         checks.number("rho", self.rho)
 
-    def iterate(self, problem: Smooth, start: Point | None, progress: Progress) -> Iterator[Step]:
-        assert start is not None
-        now, reach = start.products, norm(start.x) * 1e-2 or 1e-2
+    def iterate(self, problem: Smooth, start: Sample, progress: Progress) -> Iterator[Step]:
+        now, reach = start, norm(start.x) * 1e-2 or 1e-2
         last_step: list[Array] = []
         independence = Independence(now, self.rho)
         yield report(now, count=0)

@@ -6,7 +6,6 @@ from gpucs.backend import Array
 from gpucs.errors import NonFiniteError
 from gpucs.methods.base import Step
 from gpucs.primitives.vectors import combine, dot
-from gpucs.problems.base import Point
 from gpucs.problems.smooth import Sample, Smooth
 
 DECREASE, FLATNESS = 1e-4, 0.1  # of the strong Wolfe conditions; Fletcher-Reeves needs below ½
@@ -14,7 +13,7 @@ TRIALS = 100
 
 
 def report(sample: Sample, count: int = 1) -> Step:
-    return Step(lambda: Point(sample.x, products=sample), count=count)
+    return Step(lambda: sample, count=count)
 
 
 def wolfe(problem: Smooth, at: Sample, d: Array, guess: float) -> tuple[Sample, float]:

@@ -21,7 +21,6 @@ from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.smooth.line_search import report
 from gpucs.methods.smooth.nonlinear_cg import Conjugate
 from gpucs.primitives.vectors import combine, dot, norm
-from gpucs.problems.base import Point
 from gpucs.problems.smooth import Sample, Smooth
 
 
@@ -41,9 +40,8 @@ class Nesterov(Method):
             checks.choice("hybrid", self.hybrid, ("x", "y"))
         vars(self)["name"] = "nesterov" + (f"-cg{self.hybrid}" if self.hybrid else "")
 
-    def iterate(self, problem: Smooth, start: Point | None, progress: Progress) -> Iterator[Step]:
-        assert start is not None
-        x = ahead = start.products  # `ahead` is the CG sequence
+    def iterate(self, problem: Smooth, start: Sample, progress: Progress) -> Iterator[Step]:
+        x = ahead = start  # `ahead` is the CG sequence
         yield report(x, count=0)
         cg, l = Conjugate(problem, "hz"), self.convexity
         L = max(self.lipschitz or _curvature(problem, x), l)

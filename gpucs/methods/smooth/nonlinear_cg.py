@@ -16,7 +16,6 @@ from gpucs.methods.smooth.independence import Independence
 from gpucs.methods.smooth.line_search import report, wolfe
 from gpucs.methods.smooth.subspace import Subspace
 from gpucs.primitives.vectors import combine, dot, norm, ratio
-from gpucs.problems.base import Point
 from gpucs.problems.smooth import Sample, Smooth
 
 RULES = ("hz", "pr+", "fr")
@@ -68,9 +67,8 @@ class NonlinearCG(Method):
         checks.number("rho", self.rho)
         vars(self)["name"] = f"cg-{checks.choice('rule', self.rule, RULES)}"
 
-    def iterate(self, problem: Smooth, start: Point | None, progress: Progress) -> Iterator[Step]:
-        assert start is not None
-        now, cg = start.products, Conjugate(problem, self.rule)
+    def iterate(self, problem: Smooth, start: Sample, progress: Progress) -> Iterator[Step]:
+        now, cg = start, Conjugate(problem, self.rule)
         last_step: list[Array] = []
         independence = Independence(now, self.rho)
 

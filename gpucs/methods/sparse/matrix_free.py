@@ -48,4 +48,4 @@ def _read_out(problem: Lasso) -> Lasso:
         unit.reshape(-1)[row] = 1
         entries[row] = xp.conj(A.adjoint(unit)).reshape(-1)
     explicit = Reshaped(Matrix(entries), A.ishape, A.oshape)
-    return problem.with_data(explicit, problem.b)
+    return problem.with_data(explicit, problem.misfit)

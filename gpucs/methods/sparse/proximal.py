@@ -14,7 +14,7 @@ from gpucs.operators.spectral_norm import squared_norm
 from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import combine, dot, shrink
 from gpucs.problems.base import Point
-from gpucs.problems.lasso import Lasso
+from gpucs.problems.lasso import Fitted, Lasso
 
 CHECK_EVERY = 5  # steps, or five times that where a check needs products of its own
 PATIENCE = 200  # steps without halving the gap, after which double precision and scaling are tried
@@ -128,8 +128,9 @@ class _Stage:
 
     def point(self) -> Point:
         x, r, correlation = self.latest
-        products = (r, correlation / self.scales) if self._has_products() else None
-        return Point(x * self.scales, products=products)
+        if not self._has_products():
+            return Point(x * self.scales)
+        return Fitted(x * self.scales, r, correlation / self.scales)
 
     def run(self) -> Iterator[Step]:
         for count, iterate in enumerate(self.steps, 1):

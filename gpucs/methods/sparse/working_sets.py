@@ -12,11 +12,16 @@ from gpucs.backend import cast
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.sparse.column_set import ColumnSet
 from gpucs.problems.base import Point
-from gpucs.problems.lasso import Lasso
+from gpucs.problems.lasso import Fitted, Lasso
 
 # Tuned on Gaussian matrices from 1000×4000 to 2500×10000, with condition numbers of 1 and 1e3.
 FAST_GROWTH = 0.3  # while the set grows by this share of the support, rough solves are enough
 LOOSE = 0.03  # a set that leaves violators out is solved to this share of the worst violation
+
+
+@dataclass
+class _State(Fitted):
+    chosen: ColumnSet
 
 
 @dataclass(frozen=True)
@@ -35,9 +40,9 @@ class WorkingSets(Method):
         if start is not None:
             x = cast(xp.maximum(start.x, 0.0) if problem.nonneg else start.x, problem.double)
             r = problem.residual(x)
-            point = Point(x, products=(r, problem.A.adjoint(r)), memory=start.memory)
+            chosen = start.chosen if isinstance(start, _State) else chosen
+            point = _State(x, r, problem.A.adjoint(r), chosen)
             yield Step(lambda: point, count=0)
-            chosen = start.memory or chosen
         yield Step(problem.origin, count=0)
         scales = problem.column_scales.reshape(-1)
         weights = problem.weights.reshape(-1) * scales * problem.lam
@@ -45,7 +50,7 @@ class WorkingSets(Method):
         yardstick = xp.where(weights > 0, weights, least + (least == 0))
         strictness, idle = 0.2 * progress.tol, 0
         while idle < 6:
-            x, correlation = point.x.reshape(-1) / scales, point.products[1].reshape(-1) * scales
+            x, correlation = point.x.reshape(-1) / scales, point.correlation.reshape(-1) * scales
             excess = problem.pressure(correlation) - weights
             added, left_out = chosen.update(x, excess, weights)
             at = chosen.indices
@@ -60,8 +65,7 @@ class WorkingSets(Method):
             x = xp.zeros_like(x)
             x[at] = found * scales[at]
             r = chosen.residual(x[at])
-            products = r, problem.A.adjoint(r)
-            point = Point(x.reshape(problem.A.ishape), products=products, memory=chosen)
+            point = _State(x.reshape(problem.A.ishape), r, problem.A.adjoint(r), chosen)
             gap, objective = progress.gap, progress.latest.objective
             yield Step(partial(replace, point), inner=inner)
             if not added:

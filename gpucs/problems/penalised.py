@@ -1,4 +1,4 @@
-"""The misfit ½‖Ax − b‖² that the penalised problems share."""
+"""A misfit plus λ times a prior."""
 
 import copy
 import math
@@ -7,22 +7,23 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpucs.backend import Array, cast, device_of, namespace, with_precision
+from gpucs.backend import Array, cast, device_of, namespace
 from gpucs.operators import Operator
-from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.primitives.vectors import dot, norm
 from gpucs.problems.base import Certificate, Point
+from gpucs.problems.misfits import Misfit
 
 
-class LeastSquares:
-    """½‖Ax − b‖² + λ·prior(x), for x of `dtype`. Certificates are computed in double precision."""
+class Penalised:
+    """For x of `dtype`. A subclass is the prior. Certificates are computed in double precision."""
 
-    def __init__(self, A: Operator, b: Array, dtype: np.dtype, nonneg: bool) -> None:
+    def __init__(self, A: Operator, misfit: Misfit, dtype: np.dtype, nonneg: bool) -> None:
         self.A, self.dtype, self.nonneg = A, dtype, nonneg
-        self.b = with_precision(b, np.float64)
+        self.misfit, self.b = misfit, misfit.b
         self.double = np.result_type(dtype, np.float64)
-        self.xp = namespace(b)
+        self.xp = namespace(self.b)
         self.lam = 1.0
-        self.flat_objective = 0.5 * norm(self.b) ** 2  # that of `flat`
+        self.flat_objective = misfit.value(self.b)  # that of `flat`
 
     def at(self, lam: float) -> Self:
         """The same problem at another λ. What was computed for this one is shared."""
@@ -30,7 +31,7 @@ class LeastSquares:
         other.lam = lam
         return other
 
-    def with_data(self, A: Operator, b: Array) -> Self:
+    def with_data(self, A: Operator, misfit: Misfit) -> Self:
         """The same prior with other measurements."""
         raise NotImplementedError
 
@@ -54,8 +55,7 @@ class LeastSquares:
 
     def residual(self, x: Array) -> Array:
         """b − Ax."""
-        image = self.A.forward(cast(x, self.double))
-        return combine(1.0, self.b, -1.0, image, out=image)
+        return self.misfit.residual(self.A.forward(cast(x, self.double)))
 
     def probe(self) -> Array:
         """A fixed random image. It is drawn on the host, so that devices agree."""
