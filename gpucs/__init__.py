@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from gpucs.errors import ConvergenceWarning, DeviceError
 
 if TYPE_CHECKING:
-    from gpucs import io, methods, operators
+    from gpucs import instruments, io, methods, operators
     from gpucs.api.equality import augmented, complete_matrix, robust_pca
     from gpucs.api.imaging import analysis, tv
     from gpucs.api.smooth import minimize
@@ -24,6 +24,7 @@ __all__ = [
     "analysis",
     "augmented",
     "complete_matrix",
+    "instruments",
     "io",
     "lasso",
     "lasso_path",
@@ -37,7 +38,7 @@ __all__ = [
 ]
 
 # Names load on first use, so that `import gpucs` is quick.
-_MODULES = ("io", "methods", "operators")
+_MODULES = ("instruments", "io", "methods", "operators")
 _HOMES = {
     **dict.fromkeys(("augmented", "complete_matrix", "robust_pca"), "api.equality"),
     **dict.fromkeys(("analysis", "tv"), "api.imaging"),

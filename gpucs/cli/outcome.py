@@ -1,5 +1,6 @@
 """How a command tells what happened."""
 
+import re
 import sys
 from collections.abc import Iterable
 
@@ -8,7 +9,14 @@ OK, FAILED, BAD_INPUT, NOT_CONVERGED, NO_DEVICE, INTERRUPTED = 0, 1, 2, 3, 4, 13
 
 def say(message: str) -> None:
     """One line on standard error, which leaves standard output to the result."""
+    message = re.sub(r"`([a-z_]+)(?:='?([^`']+)'?)?`", _as_flag, message)
     print("gpucs:", " ".join(message.split()), file=sys.stderr)
+
+
+def _as_flag(argument: re.Match[str]) -> str:
+    """An instrument's `coil_axis='none'` is our --coil-axis none."""
+    name, value = argument.groups()
+    return "DATA" if name == "data" else f"--{name.replace('_', '-')} {value or ''}".rstrip()
 
 
 def exit_code(statuses: Iterable[str]) -> int:

@@ -53,7 +53,7 @@ def _one(arguments: Namespace, data: Stored) -> int:
     inputs = [locate(source)[0] for source in sources if source is not None]
     writing.check_output(output, A.ishape + (3,) * data.colour, data.colour, inputs)
     plot = _plot_path(arguments, output, inputs)
-    measured = [checks.array("DATA", measurement.measured(channel)) for channel in channels]
+    measured = [checks.array("DATA", measurement.pick(channel)) for channel in channels]
 
     solve, options = getattr(gpucs, SOLVERS[arguments.prior]), _options(arguments, A)
     results: list[Result] = []
@@ -105,11 +105,10 @@ def _stack(arguments: Namespace, data: Stored) -> int:
     def part(index: int) -> Array:
         return data[(*[slice(None)] * (axis % dims), index)]
 
-    first = part(0)
-    measurement = model.build(arguments, first)
-    b = measurement.measured(first)
+    measurement = model.build(arguments, part(0))
+    b = measurement.b
     slices = Stored(
-        (data.shape[axis], *b.shape), b.dtype, lambda key: measurement.measured(part(key[0]))
+        (data.shape[axis], *b.shape), b.dtype, lambda key: measurement.pick(part(key[0]))
     )
     result = gpucs.solve_stack(
         measurement.A,

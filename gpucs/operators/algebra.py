@@ -13,8 +13,9 @@ from gpucs.backend import Array, namespace
 from gpucs.operators.base import Operator, Wrapper
 from gpucs.operators.bases import Basis
 from gpucs.operators.foreign import as_operator, is_operator
+from gpucs.operators.sampling import Mask
 
-__all__ = ["as_operator", "is_operator"]
+__all__ = ["Mask", "as_operator", "is_operator"]
 
 
 class Composite(Operator):

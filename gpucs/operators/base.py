@@ -53,9 +53,7 @@ class Operator:
 
     def rows(self, keep: Array) -> "Operator":
         """The operator that takes only the measurements where the flat mask `keep` is true."""
-        from gpucs.operators.sampling import Mask
-
-        return Mask(keep) @ self
+        return _algebra().Mask(keep) @ self
 
     @property
     def shape(self) -> tuple[int, int]:

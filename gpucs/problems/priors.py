@@ -16,10 +16,12 @@ class Prior:
     Where T takes differences the primitive applies T and Tᴴ itself, and the other two do nothing.
     """
 
-    def __init__(self, transform: Operator, isotropic: bool = False) -> None:
+    def __init__(
+        self, transform: Operator, isotropic: bool = False, stencil: Stencil | None = None
+    ) -> None:
         self.transform = transform
         self.fused = transform.stencil is not None
-        stencil = transform.stencil or Stencil(transform.oshape, differenced=False)
+        stencil = stencil or transform.stencil or Stencil(transform.oshape, differenced=False)
         self.stencil = dataclasses.replace(stencil, isotropic=isotropic)
         self.groups = math.prod(stencil.shape if isotropic else stencil.field_shape)
 
@@ -50,6 +52,5 @@ class Prior:
         """
         if not self.fused or self.stencil.boundary != NEUMANN:
             return self
-        wrapped = Prior(Gradient(self.stencil.shape, periodic=True), self.stencil.isotropic)
-        wrapped.stencil = dataclasses.replace(wrapped.stencil, boundary=FREE)
-        return wrapped
+        free = dataclasses.replace(self.stencil, boundary=FREE)
+        return Prior(Gradient(free.shape, periodic=True), free.isotropic, free)

@@ -1,0 +1,48 @@
+"""A single-pixel camera, or any instrument that is known by its matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Array, is_sparse
+from gpucs.instruments.base import Measurement
+from gpucs.operators import as_operator
+from gpucs.operators.views import reshaped
+
+
+def single_pixel(
+    data: Any, matrix: Any, *, shape: Any = None, rows: int | None = None, order: str = "C"
+) -> Measurement:
+    """`matrix` has a row for each value of `data`, and a column for each pixel of `shape`.
+
+    `rows` keeps only the first measurements. `order` is "F" if the pixels are numbered by columns,
+    as in MATLAB.
+    """
+    data = checks.raw_array("`data`", data)
+    matrix = matrix.tocsr() if is_sparse(matrix) else checks.raw_array("`matrix`", matrix)
+    if matrix.ndim != 2 or np.squeeze(data).ndim > 1:
+        raise ValueError(
+            f"`matrix` has shape {matrix.shape} and `data` {data.shape}; they must be a matrix and "
+            "one row or column. Solve several images as a stack."
+        )
+    (height, width), most = matrix.shape, min(matrix.shape[0], data.size)
+    if rows is None and height != data.size:
+        raise ValueError(
+            f"`matrix` has {height} rows but `data` has {data.size} values. If their first ones "
+            f"belong together, pass `rows={most}` or fewer."
+        )
+    rows = height if rows is None else rows
+    if not 0 < rows <= most:
+        raise ValueError(f"`rows` is {rows}; pass a number from 1 to {most}.")
+    shape = checks.shape("`shape`", width if shape is None else shape)
+    if np.prod(shape) != width:
+        raise ValueError(f"`shape` has {np.prod(shape)} pixels but `matrix` has {width} columns.")
+    matrix = matrix[:rows]
+    if checks.choice("`order`", order, ("C", "F")) == "F":
+        matrix = matrix[:, np.arange(width).reshape(shape, order="F").ravel()]
+
+    def pick(values: Array) -> Array:
+        return values.reshape(-1)[:rows]
+
+    return Measurement(reshaped(as_operator(matrix, "`matrix`"), shape), pick(data), pick)

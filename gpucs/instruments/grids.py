@@ -1,0 +1,62 @@
+"""Some of an image's pixels, or of its coefficients in a transform."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpucs import checks
+from gpucs import operators as ops
+from gpucs.backend import Array
+from gpucs.instruments.base import Measurement
+
+OPERATORS: dict[str, Any] = {
+    "dct": ops.PartialDCT,
+    "walsh": ops.PartialWalsh,
+    "identity": ops.Mask,
+    "fourier": partial(ops.PartialFourier, centered=True),
+}
+
+
+def sampled(data: Any, operator: str, *, mask: Any = None) -> Measurement:
+    """`operator` is "dct", "walsh", "fourier" (centred) or "identity".
+
+    `data` is the full grid, or just the values where `mask` is true. Without a mask, every pixel
+    counts as measured, and every coefficient that is not zero.
+    """
+    data, kind = checks.raw_array("`data`", data), checks.choice("`operator`", operator, OPERATORS)
+    if kind == "identity" and mask is None:
+        return Measurement(ops.Identity(np.squeeze(data).shape or 1), np.squeeze(data), np.squeeze)
+    implied, mask = mask is None, nonzero(np.squeeze(data)) if mask is None else as_mask(mask)
+
+    def pick(values: Array) -> Array:
+        return measured(np.squeeze(values), mask, implied)
+
+    return Measurement(OPERATORS[kind](mask), pick(data), pick)
+
+
+def as_mask(values: Any) -> Array:
+    values = np.squeeze(checks.raw_array("`mask`", values))
+    return checks.mask("`mask`", values / 255 if np.isin(values, (0, 255)).all() else values)
+
+
+def nonzero(data: Array) -> Array:
+    if not data.any():
+        raise ValueError("`data` is all zeros, so nothing counts as measured; pass `mask`.")
+    return data != 0
+
+
+def measured(values: Array, mask: Array, implied: bool) -> Array:
+    """The measured entries, from a full grid or from a list of just those."""
+    if values.shape == mask.shape:
+        if implied and values[~mask].any():
+            raise ValueError(
+                "This part of `data` is not zero where its first part is; pass `mask`."
+            )
+        return values[mask]
+    if values.shape != (mask.sum(),):
+        raise ValueError(
+            f"`data` has shape {values.shape} but `mask` has shape {mask.shape} and selects "
+            f"{mask.sum()} entries; `data` must have that shape, or be that many values."
+        )
+    return values
