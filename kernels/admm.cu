@@ -7,20 +7,20 @@ KERNEL admm_pass(GRID_PARAMETERS, const T* __restrict__ x, const T* __restrict__
   typedef Real<T> R;
   const Grid grid = GRID;
   const auto update = [&](const Pixel& p, bool own) {
-    const Triple<T> d = differences(grid, p, x);
-    Triple<T> v = fetch(grid, p, w), next;
-    Triple<R> s = ball_factors(grid, p, v);
-    FOR_AXES(a) v[a] = v[a] + (d[a] - v[a] * (1 - s[a])) * R(relax);
+    const Field<T> d = differences(grid, p, x);
+    Field<T> v = fetch(grid, p, w), next;
+    Groups<R> s = ball_factors(grid, p, v);
+    FOR_COMPONENTS(a, c) v[a][c] = v[a][c] + (d[a][c] - v[a][c] * (1 - s[a])) * R(relax);
     s = ball_factors(grid, p, v);
-    FOR_AXES(a) {
+    FOR_COMPONENTS(a, c) {
       const R shrunk = R(rescale) * (1 - s[a]);
-      next[a] = v[a] * (shrunk + s[a]);
-      v[a] = v[a] * (shrunk - s[a]);
+      next[a][c] = v[a][c] * (shrunk + s[a]);
+      v[a][c] = v[a][c] * (shrunk - s[a]);
     }
     if (own) store(grid, p, next, w_next);
     return v;
   };
-  FOR_EACH(i, grid.size) rhs[i] = adjoint_of<T>(grid, locate(grid, i), update);
+  scatter(grid, update, rhs);
 }
 FOR_ALL(admm_pass)
 

@@ -14,7 +14,6 @@ FOR_ALL(gradient)
 template <class T>
 KERNEL gradient_adjoint(GRID_PARAMETERS, const T* __restrict__ field, T* __restrict__ out) {
   const Grid grid = GRID;
-  FOR_EACH(i, grid.size)
-    out[i] = adjoint_of<T>(grid, locate(grid, i), [&](const Pixel& p, bool) { return fetch(grid, p, field); });
+  scatter(grid, [&](const Pixel& p, bool) { return fetch(grid, p, field); }, out);
 }
 FOR_ALL(gradient_adjoint)

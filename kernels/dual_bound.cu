@@ -2,20 +2,24 @@
 #include "stencil.cuh"
 
 template <class T>
-INLINE double largest_square(const Grid& grid, const Pixel& p, const Triple<T>& f) {
-  const Triple<Real<T>> s = group_inner(grid, p, f, f);
-  return Max()(s[0], Max()(s[1], s[2]));
+INLINE double largest_square(const Grid& grid, const Pixel& p, const Field<T>& f) {
+  const Groups<Real<T>> s = group_inner(grid, p, f, f);
+  double most = 0;
+  FOR_AXES(a) most = Max()(most, s[a]);
+  return most;
 }
 
 template <class T>
-KERNEL project_ball(GRID_PARAMETERS, const T* __restrict__ field, T* __restrict__ out) {
+KERNEL project_ball(GRID_PARAMETERS, const T* __restrict__ field, double share, T* __restrict__ mean) {
   const Grid grid = GRID;
   FOR_EACH(i, grid.size) {
     const Pixel p = locate(grid, i);
-    Triple<T> g = fetch(grid, p, field);
-    const Triple<Real<T>> s = ball_factors(grid, p, g);
-    FOR_AXES(a) g[a] = g[a] * s[a];
-    store(grid, p, g, out);
+    Field<T> g = project(grid, p, fetch(grid, p, field));
+    if (share != 1) {
+      const Field<T> old = fetch(grid, p, mean);
+      FOR_COMPONENTS(a, c) g[a][c] = old[a][c] + (g[a][c] - old[a][c]) * Real<T>(share);
+    }
+    store(grid, p, g, mean);
   }
 }
 FOR_ALL(project_ball)
@@ -26,17 +30,17 @@ KERNEL repair_pass(GRID_PARAMETERS, const T* __restrict__ phi, const T* __restri
   const Grid grid = GRID;
   double peak = 0;
   const auto update = [&](const Pixel& p, bool own) {
-    const Triple<T> d = differences(grid, p, phi);
-    Triple<T> v = fetch(grid, p, y);
-    FOR_AXES(a) v[a] = v[a] + d[a];
+    const Field<T> d = differences(grid, p, phi);
+    Field<T> v = fetch(grid, p, y);
+    FOR_COMPONENTS(a, c) v[a][c] = v[a][c] + d[a][c];
     if (own) peak = Max()(peak, largest_square(grid, p, v));
-    FOR_AXES(a) v[a] = v[a] + d[a];
-    const Triple<Real<T>> s = ball_factors(grid, p, v);
-    FOR_AXES(a) v[a] = v[a] * s[a] - d[a];
+    FOR_COMPONENTS(a, c) v[a][c] = v[a][c] + d[a][c];
+    const Groups<Real<T>> s = ball_factors(grid, p, v);
+    FOR_COMPONENTS(a, c) v[a][c] = v[a][c] * s[a] - d[a][c];
     if (own) store(grid, p, v, y_next);
     return v;
   };
-  FOR_EACH(i, grid.size) out[i] = adjoint_of<T>(grid, locate(grid, i), update);
+  scatter(grid, update, out);
   store_partial(peak, Max(), partials);
 }
 FOR_ALL(repair_pass)
@@ -47,9 +51,9 @@ KERNEL add_differences(GRID_PARAMETERS, const T* __restrict__ phi, T* __restrict
   double peak = 0;
   FOR_EACH(i, grid.size) {
     const Pixel p = locate(grid, i);
-    const Triple<T> d = differences(grid, p, phi);
-    Triple<T> v = fetch(grid, p, y);
-    FOR_AXES(a) v[a] = v[a] + d[a];
+    const Field<T> d = differences(grid, p, phi);
+    Field<T> v = fetch(grid, p, y);
+    FOR_COMPONENTS(a, c) v[a][c] = v[a][c] + d[a][c];
     store(grid, p, v, y);
     peak = Max()(peak, largest_square(grid, p, v));
   }

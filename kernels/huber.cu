@@ -3,12 +3,10 @@
 
 // Returns D = (mu^2 + |v|^2)^(-1/2) and scales v by it.
 template <class T>
-INLINE Triple<Real<T>> normalise(const Grid& grid, const Pixel& p, Triple<T>& v, double mu) {
-  Triple<Real<T>> d = group_inner(grid, p, v, v);
-  FOR_AXES(a) {
-    d[a] = inverse_root(Real<T>(mu * mu) + d[a]);
-    v[a] = v[a] * d[a];
-  }
+INLINE Groups<Real<T>> normalise(const Grid& grid, const Pixel& p, Field<T>& v, double mu) {
+  Groups<Real<T>> d = group_inner(grid, p, v, v);
+  FOR_AXES(a) d[a] = inverse_root(Real<T>(mu * mu) + d[a]);
+  FOR_COMPONENTS(a, c) v[a][c] = v[a][c] * d[a];
   return d;
 }
 
@@ -18,9 +16,9 @@ KERNEL huber_value(GRID_PARAMETERS, const T* __restrict__ x, double mu, double* 
   double sum = 0;
   FOR_EACH(i, grid.size) {
     const Pixel p = locate(grid, i);
-    const Triple<T> v = differences(grid, p, x);
-    const Triple<Real<T>> s = group_inner(grid, p, v, v);
-    FOR_AXES(a) if (a == 0 || (grid.has(a) && !grid.joint)) sum += root(mu * mu + s[a]) - mu;
+    const Field<T> v = differences(grid, p, x);
+    const Groups<Real<T>> s = group_inner(grid, p, v, v);
+    FOR_AXES(a) if (a == 0 || !grid.joint) sum += root(mu * mu + s[a]) - mu;
   }
   store_partial(sum, Sum(), partials);
 }
@@ -30,11 +28,11 @@ template <class T>
 KERNEL huber_gradient(GRID_PARAMETERS, const T* __restrict__ x, double mu, T* __restrict__ out) {
   const Grid grid = GRID;
   const auto direction = [&](const Pixel& p, bool) {
-    Triple<T> v = differences(grid, p, x);
+    Field<T> v = differences(grid, p, x);
     normalise(grid, p, v, mu);
     return v;
   };
-  FOR_EACH(i, grid.size) out[i] = adjoint_of<T>(grid, locate(grid, i), direction);
+  scatter(grid, direction, out);
 }
 FOR_ALL(huber_gradient)
 
@@ -44,14 +42,14 @@ KERNEL huber_product(GRID_PARAMETERS, const T* __restrict__ x, const T* __restri
   typedef Real<T> R;
   const Grid grid = GRID;
   const auto curve = [&](const Pixel& p, bool) {
-    Triple<T> v = differences(grid, p, x), u = differences(grid, p, step);
-    const Triple<T> g = fetch(grid, p, dual);
-    const Triple<R> d = normalise(grid, p, v, mu);
-    const Triple<R> vu = group_inner(grid, p, v, u), gu = group_inner(grid, p, g, u);
-    FOR_AXES(a) u[a] = (u[a] - (g[a] * vu[a] + v[a] * gu[a]) * R(0.5)) * d[a];
+    Field<T> v = differences(grid, p, x), u = differences(grid, p, step);
+    const Field<T> g = fetch(grid, p, dual);
+    const Groups<R> d = normalise(grid, p, v, mu);
+    const Groups<R> vu = group_inner(grid, p, v, u), gu = group_inner(grid, p, g, u);
+    FOR_COMPONENTS(a, c) u[a][c] = (u[a][c] - (g[a][c] * vu[a] + v[a][c] * gu[a]) * R(0.5)) * d[a];
     return u;
   };
-  FOR_EACH(i, grid.size) out[i] = adjoint_of<T>(grid, locate(grid, i), curve);
+  scatter(grid, curve, out);
 }
 FOR_ALL(huber_product)
 
@@ -62,13 +60,11 @@ KERNEL huber_dual(GRID_PARAMETERS, const T* __restrict__ x, T* __restrict__ dual
   const Grid grid = GRID;
   FOR_EACH(i, grid.size) {
     const Pixel p = locate(grid, i);
-    Triple<T> v = differences(grid, p, x), g = fetch(grid, p, dual);
-    const Triple<T> u = differences(grid, p, step);
-    const Triple<R> d = normalise(grid, p, v, mu), vu = group_inner(grid, p, v, u);
-    FOR_AXES(a) g[a] = v[a] + (u[a] - g[a] * vu[a]) * d[a];
-    const Triple<R> s = ball_factors(grid, p, g);
-    FOR_AXES(a) g[a] = g[a] * s[a];
-    store(grid, p, g, dual);
+    Field<T> v = differences(grid, p, x), g = fetch(grid, p, dual);
+    const Field<T> u = differences(grid, p, step);
+    const Groups<R> d = normalise(grid, p, v, mu), vu = group_inner(grid, p, v, u);
+    FOR_COMPONENTS(a, c) g[a][c] = v[a][c] + (u[a][c] - g[a][c] * vu[a]) * d[a];
+    store(grid, p, project(grid, p, g), dual);
   }
 }
 FOR_ALL(huber_dual)
@@ -83,15 +79,18 @@ INLINE Curvature<Real<T>> curvature(const Grid& grid, const T* x, const T* dual,
                                     index_t row, index_t column) {
   typedef Real<T> R;
   if (row < 0 || column < 0) return {};
-  const Pixel p = {row * grid.stride[0] + column, {row, column, 0}};
-  Triple<T> v = differences(grid, p, x);
-  const Triple<T> g = fetch(grid, p, dual);
-  const Triple<R> d = normalise(grid, p, v, mu);
+  const Pixel p = {row * grid.stride[0] + column, {row, column}};
+  Field<T> v = differences(grid, p, x);
+  const Field<T> g = fetch(grid, p, dual);
+  const Groups<R> d = normalise(grid, p, v, mu);
   const R share = R(sizeof(R)) / sizeof(T);  // the mean over the real and imaginary parts
-  const bool down = counts(grid, p, 0), right = counts(grid, p, 1);
-  return {down ? d[0] * (1 - share * inner(g[0], v[0])) : R(0),
-          right ? d[1] * (1 - share * inner(g[1], v[1])) : R(0),
-          down && right && grid.joint ? -d[0] * share * (inner(g[0], v[1]) + inner(g[1], v[0])) / 2 : R(0)};
+  constexpr int last = DIRECTIONS - 1;
+  const bool down = counts(grid, p, 0), right = last == 1 && counts(grid, p, 1);
+  const R s0 = grid.scale[0], s1 = grid.scale[1];
+  const R cross = -d[0] * share * (inner(g[0][0], v[last][0]) + inner(g[last][0], v[0][0])) / 2;
+  return {down ? s0 * s0 * d[0] * (1 - share * inner(g[0][0], v[0][0])) : R(0),
+          right ? s1 * s1 * d[last] * (1 - share * inner(g[last][0], v[last][0])) : R(0),
+          down && right && grid.joint ? s0 * s1 * cross : R(0)};
 }
 
 template <class T>

@@ -12,7 +12,6 @@ from gpucs.methods import ADMM, PDNCG
 from gpucs.methods.base import Method
 from gpucs.operators import Gradient, as_operator
 from gpucs.operators.views import OnReals, reshaped
-from gpucs.primitives.stencil import NEUMANN
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.misfits import Squares
 from gpucs.problems.priors import Prior
@@ -93,8 +92,7 @@ def _faster_method(problem: Analysis, tol: float) -> Method:
     """ADMM wins at ordinary gaps, and at any gap where its steps are fast transforms. With a matrix
     Newton steps overtake its slow tail, if their preconditioner is exact.
     """
-    A, stencil = problem.A, problem.prior.stencil
-    factorable = stencil.differenced and stencil.boundary == NEUMANN and len(stencil.shape) <= 2
-    suits = factorable and A.matrix is not None
+    A = problem.A
+    suits = problem.prior.stencil.planar and A.matrix is not None
     suits &= not problem.nonneg and problem.dtype == np.float64
     return PDNCG() if tol < NEWTON_TOL and suits and A.shape[1] <= NEWTON_PIXELS else ADMM()

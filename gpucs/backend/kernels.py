@@ -26,18 +26,19 @@ def folder() -> Path:
     return next(p for p in (package / "kernels", package.parent / "kernels") if p.is_dir())
 
 
-def source(file: str) -> str:
+def source(file: str, *macros: str) -> str:
     """The text of a kernel file with its headers pasted in, so that CuPy's cache sees them."""
-    text = (folder() / file).read_text(encoding="utf-8")
+    text = "".join(f"#define {macro.replace('=', ' ')}\n" for macro in macros)
+    text += (folder() / file).read_text(encoding="utf-8")
     return re.sub(r'^#include "(.+)"$', lambda match: source(match[1]), text, flags=re.MULTILINE)
 
 
 @cache
 def _function(kernel: str, element: str, device: int) -> Any:
-    file, name = kernel.split(":")
+    file, name, *macros = re.split("[: ]", kernel)
     expression = f"{name}<{element}>"
     module = cuda.cupy().RawModule(
-        code=source(f"{file}.cu"), options=OPTIONS, name_expressions=[expression]
+        code=source(f"{file}.cu", *macros), options=OPTIONS, name_expressions=[expression]
     )
     return module.get_function(expression)
 
@@ -61,7 +62,7 @@ def _argument(value: Any) -> Any:
 def launch(
     kernel: str, like: Array, blocks: int, *arguments: Any, block: int = BLOCK, shared: int = 0
 ) -> None:
-    """Run "file:name" for the element type of `like`, on its device."""
+    """Run "file:name MACRO=value ..." for the element type of `like`, on its device."""
     with like.device:
         function = _function(kernel, C_TYPES[like.dtype.char], like.device.id)
         function((blocks,), (block,), tuple(map(_argument, arguments)), shared_mem=shared)

@@ -1,5 +1,6 @@
 """Forward differences."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,19 @@ from gpucs.backend import Array, cast, namespace, real_type
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import COSINE, FOURIER
 from gpucs.primitives import differences
-from gpucs.primitives.stencil import NEUMANN, PERIODIC, Stencil
+from gpucs.primitives.stencil import MOST_AXES, NEUMANN, PERIODIC, Stencil
 
 
-class Gradient(Operator):
-    """Forward differences along each of one to three axes, stacked along a new first axis.
-
-    The difference in the last place is zero, or wraps round if `periodic`.
-    """
+class Differences(Operator):
+    """The ∇ of a stencil."""
 
     stencil: Stencil
 
-    def __init__(self, shape: Any, periodic: bool = False) -> None:
-        self.ishape = checks.shape("shape", shape, 3)
-        self.periodic = checks.flag("periodic", periodic)
-        self.stencil = Stencil(self.ishape, boundary=PERIODIC if periodic else NEUMANN)
-        self.oshape, self.norm = self.stencil.field_shape, 2 * len(self.ishape) ** 0.5
-        self.basis = FOURIER if periodic else COSINE
+    def __init__(self, stencil: Stencil) -> None:
+        self.stencil, self.ishape, self.oshape = stencil, stencil.shape, stencil.field_shape
+        self.periodic = stencil.boundary != NEUMANN
+        self.norm = 2 * math.hypot(*stencil.scales)
+        self.basis = FOURIER if self.periodic else COSINE
 
     def forward(self, x: Array) -> Array:
         return differences.gradient(self.stencil, x)
@@ -35,8 +32,20 @@ class Gradient(Operator):
 
     def eigenvalues(self, like: Array) -> Array:
         xp, total = namespace(like), 0
-        for axis, n in enumerate(self.ishape):
+        scales = (0.0,) * self.stencil.channelled + self.stencil.scales
+        for axis, (n, scale) in enumerate(zip(self.ishape, scales, strict=True)):
             angles = xp.arange(n, dtype=np.float64) * (np.pi / n / (1 if self.periodic else 2))
-            along = cast(4 * xp.sin(angles) ** 2, real_type(like.dtype))
+            along = cast(4 * scale**2 * xp.sin(angles) ** 2, real_type(like.dtype))
             total = total + along.reshape(n, *[1] * (len(self.ishape) - 1 - axis))
         return total
+
+
+class Gradient(Differences):
+    """Forward differences along each of one to four axes, stacked along a new first axis.
+
+    The difference in the last place is zero, or wraps round if `periodic`.
+    """
+
+    def __init__(self, shape: Any, periodic: bool = False) -> None:
+        boundary = PERIODIC if checks.flag("periodic", periodic) else NEUMANN
+        super().__init__(Stencil(checks.shape("shape", shape, MOST_AXES), boundary=boundary))

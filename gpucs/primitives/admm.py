@@ -44,14 +44,17 @@ def _admm(
     w_next: Array,
     rhs: Array,
 ) -> None:
-    d, v, factors, one = scratch(x), scratch(x), real_scratch(x), np.float32(1)
-    plane = grid[3] == 2 and grid[4] and x.itemsize == factors.itemsize
+    rows = st.components(grid)
+    d, v, factors, one = scratch(x, rows), scratch(x, rows), real_scratch(x, rows), np.float32(1)
+    square = grid[st.AXES] == rows == 2 and grid[st.SCALES][0] == grid[st.SCALES][1] == 1
+    plane = square and grid[st.JOINT] and x.itemsize == factors.itemsize
     low, high = st.span(grid, start, stop)
     i = st.begin(grid, low, high, rhs)
     while i < high:
-        at, n, last = st.next_run(grid, i, low, high)
+        at, n, last = st.next_run(grid, i, low, high, v)
         if plane and not last and i >= low:
-            edge = grid[5] == st.NEUMANN and n < RUN and (at + n + 1) % grid[1] == 0
+            edge = n < RUN and (at + n + 1) % grid[st.EXTENTS][1] == 0
+            edge &= grid[st.BOUNDARY] == st.NEUMANN
             _plane_run(grid, x, w, relax, rescale, at, n, edge, w_next, v)
             n += edge
         else:
@@ -91,7 +94,7 @@ def _plane_run(
 
     With `edge` it takes in the row's last pixel too, and then mends it: nothing lies to its right.
     """
-    here, below, one, zero = x[at:], x[at + grid[1] :], np.float32(1), np.float32(0)
+    here, below, one, zero = x[at:], x[at + grid[st.EXTENTS][1] :], np.float32(1), np.float32(0)
     down, right, new_down, new_right = w[at:], w[x.size + at :], w_next[at:], w_next[x.size + at :]
     for j in range(n + edge):
         new_down[j], new_right[j], v[0, j], v[1, j] = _plane_pixel(

@@ -19,10 +19,11 @@ def gradient_adjoint(stencil: st.Stencil, field: Array) -> Array:
 
 @compiled
 def _gradient(start: int, stop: int, grid: st.Grid, x: Array, out: Array) -> None:
-    d = scratch(x)
+    rows = st.components(grid)
+    d = scratch(x, rows)
     i, high = st.span(grid, start, stop)
     while i < high:
-        at, n, last = st.next_run(grid, i, i, high)
+        at, n, last = st.next_run(grid, i, i, high, d)
         st.differences(grid, x, at, n, last, d)
         st.store(grid, d, at, n, out)
         i += n
@@ -30,11 +31,12 @@ def _gradient(start: int, stop: int, grid: st.Grid, x: Array, out: Array) -> Non
 
 @compiled
 def _adjoint(start: int, stop: int, grid: st.Grid, field: Array, out: Array) -> None:
-    f = scratch(field)
+    rows = st.components(grid)
+    f = scratch(field, rows)
     low, high = st.span(grid, start, stop)
     i = st.begin(grid, low, high, out)
     while i < high:
-        at, n, last = st.next_run(grid, i, low, high)
+        at, n, last = st.next_run(grid, i, low, high, f)
         st.fetch(grid, field, at, n, f)
         st.scatter(grid, f, at, n, last, i >= low, high, out)
         i += n

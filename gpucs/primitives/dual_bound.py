@@ -2,14 +2,19 @@
 
 from gpucs.backend import Array, Scalar, namespace
 from gpucs.primitives import stencil as st
-from gpucs.primitives.jit import compiled, real_scratch, scratch
+from gpucs.primitives.jit import compiled, real_scratch, scratch, times
 
 
 def project_ball(stencil: st.Stencil, field: Array) -> Array:
     """The nearest field with |g| ≤ 1."""
     out = namespace(field).empty_like(field)
-    stencil.sweep(_project, "dual_bound:project_ball", field, out)
+    average_ball(stencil, field, 1.0, out)
     return out
+
+
+def average_ball(stencil: st.Stencil, field: Array, share: float, mean: Array) -> None:
+    """Move `mean` this share of the way to `project_ball(field)`. A share of 1 does not read it."""
+    stencil.sweep(_project, "dual_bound:project_ball", field, share, mean)
 
 
 def repair_pass(stencil: st.Stencil, phi: Array, y: Array, y_next: Array, out: Array) -> Scalar:
@@ -45,13 +50,18 @@ def _peak(grid: st.Grid, v: Array, n: int, last: int, squares: Array, peak: floa
 
 
 @compiled
-def _project(start: int, stop: int, grid: st.Grid, field: Array, out: Array) -> None:
-    g, factors = scratch(field), real_scratch(field)
+def _project(start: int, stop: int, grid: st.Grid, field: Array, share: float, out: Array) -> None:
+    rows = st.components(grid)
+    g, factors = scratch(field, rows), real_scratch(field, rows)
     i, high = st.span(grid, start, stop)
     while i < high:
-        at, n, last = st.next_run(grid, i, i, high)
+        at, n, last = st.next_run(grid, i, i, high, g)
         st.fetch(grid, field, at, n, g)
         st.project(grid, g, n, last, factors)
+        for k in range(rows if share != 1 else 0):
+            mean = out[st.in_field(grid, k, at) :]
+            for j in range(n):
+                g[k, j] = mean[j] + times(g[k, j] - mean[j], share)
         st.store(grid, g, at, n, out)
         i += n
 
@@ -60,11 +70,12 @@ def _project(start: int, stop: int, grid: st.Grid, field: Array, out: Array) -> 
 def _repair(
     start: int, stop: int, grid: st.Grid, phi: Array, y: Array, y_next: Array, out: Array
 ) -> float:
-    d, v, factors, peak = scratch(y), scratch(y), real_scratch(y), 0.0
+    rows = st.components(grid)
+    d, v, factors, peak = scratch(y, rows), scratch(y, rows), real_scratch(y, rows), 0.0
     low, high = st.span(grid, start, stop)
     i = st.begin(grid, low, high, out)
     while i < high:
-        at, n, last = st.next_run(grid, i, low, high)
+        at, n, last = st.next_run(grid, i, low, high, v)
         st.differences(grid, phi, at, n, last, d)
         st.fetch(grid, y, at, n, v)
         _accumulate(grid, v, d, n, 1)
@@ -81,10 +92,11 @@ def _repair(
 
 @compiled
 def _add(start: int, stop: int, grid: st.Grid, phi: Array, y: Array) -> float:
-    d, v, squares, peak = scratch(y), scratch(y), real_scratch(y), 0.0
+    rows = st.components(grid)
+    d, v, squares, peak = scratch(y, rows), scratch(y, rows), real_scratch(y, rows), 0.0
     i, high = st.span(grid, start, stop)
     while i < high:
-        at, n, last = st.next_run(grid, i, i, high)
+        at, n, last = st.next_run(grid, i, i, high, v)
         st.differences(grid, phi, at, n, last, d)
         st.fetch(grid, y, at, n, v)
         _accumulate(grid, v, d, n, 1)

@@ -61,10 +61,11 @@ def _normalised(
 
 @compiled
 def _value(start: int, stop: int, grid: st.Grid, x: Array, mu: float) -> float:
-    v, squares, total, smoothing = scratch(x), real_scratch(x), 0.0, np.float64(mu)
+    rows = st.components(grid)
+    v, squares, total, smoothing = scratch(x, rows), real_scratch(x, rows), 0.0, np.float64(mu)
     i, high = st.span(grid, start, stop)
     while i < high:
-        at, n, last = st.next_run(grid, i, i, high)
+        at, n, last = st.next_run(grid, i, i, high, v)
         st.differences(grid, x, at, n, last, v)
         st.group_inner(grid, v, v, n, last, squares)
         for group in range(st.groups(grid)):
@@ -78,11 +79,12 @@ def _value(start: int, stop: int, grid: st.Grid, x: Array, mu: float) -> float:
 
 @compiled
 def _gradient(start: int, stop: int, grid: st.Grid, x: Array, mu: float, out: Array) -> None:
-    v, d = scratch(x), real_scratch(x)
+    rows = st.components(grid)
+    v, d = scratch(x, rows), real_scratch(x, rows)
     low, high = st.span(grid, start, stop)
     i = st.begin(grid, low, high, out)
     while i < high:
-        at, n, last = st.next_run(grid, i, low, high)
+        at, n, last = st.next_run(grid, i, low, high, v)
         _normalised(grid, x, mu, at, n, last, v, d)
         st.scatter(grid, v, at, n, last, i >= low, high, out)
         i += n
@@ -92,12 +94,13 @@ def _gradient(start: int, stop: int, grid: st.Grid, x: Array, mu: float, out: Ar
 def _product(
     start: int, stop: int, grid: st.Grid, x: Array, dual: Array, mu: float, step: Array, out: Array
 ) -> None:
-    v, u, g = scratch(x), scratch(x), scratch(x)
-    d, vu, gu = real_scratch(x), real_scratch(x), real_scratch(x)
+    rows = st.components(grid)
+    v, u, g = scratch(x, rows), scratch(x, rows), scratch(x, rows)
+    d, vu, gu = real_scratch(x, rows), real_scratch(x, rows), real_scratch(x, rows)
     low, high = st.span(grid, start, stop)
     i = st.begin(grid, low, high, out)
     while i < high:
-        at, n, last = st.next_run(grid, i, low, high)
+        at, n, last = st.next_run(grid, i, low, high, v)
         _normalised(grid, x, mu, at, n, last, v, d)
         st.differences(grid, step, at, n, last, u)
         st.fetch(grid, dual, at, n, g)
@@ -116,10 +119,17 @@ def _product(
 def _dual(
     start: int, stop: int, grid: st.Grid, x: Array, dual: Array, mu: float, step: Array
 ) -> None:
-    v, u, g, d, vu = scratch(x), scratch(x), scratch(x), real_scratch(x), real_scratch(x)
+    rows = st.components(grid)
+    v, u, g, d, vu = (
+        scratch(x, rows),
+        scratch(x, rows),
+        scratch(x, rows),
+        real_scratch(x, rows),
+        real_scratch(x, rows),
+    )
     i, high = st.span(grid, start, stop)
     while i < high:
-        at, n, last = st.next_run(grid, i, i, high)
+        at, n, last = st.next_run(grid, i, i, high, v)
         _normalised(grid, x, mu, at, n, last, v, d)
         st.differences(grid, step, at, n, last, u)
         st.fetch(grid, dual, at, n, g)
@@ -137,28 +147,32 @@ def _dual(
 def _bands(
     start: int, stop: int, grid: st.Grid, x: Array, dual: Array, mu: float, ridge: float, out: Array
 ) -> None:
-    v, g, d = scratch(x), scratch(x), real_scratch(x)
-    size, width, share = x.size, grid[1], out.itemsize / x.itemsize
+    rows = st.components(grid)
+    v, g, d = scratch(x, rows), scratch(x, rows), real_scratch(x, rows)
+    size, width, share = x.size, grid[st.EXTENTS][1], out.itemsize / x.itemsize
+    s0, s1 = grid[st.SCALES][0], grid[st.SCALES][1]
     low, high = st.span(grid, start, stop)
     i = st.begin(grid, low, high, out)
     while i < high:
-        at, n, last = st.next_run(grid, i, low, high)
+        at, n, last = st.next_run(grid, i, low, high, v)
         _normalised(grid, x, mu, at, n, last, v, d)
         st.fetch(grid, dual, at, n, g)
-        has_down, has_right = st.counts(grid, last, 0), grid[3] == 2 and st.counts(grid, last, 1)
+        has_down, has_right = st.counts(grid, last, 0), rows == 2 and st.counts(grid, last, 1)
         for j in range(n):
             pixel, down, right, cross = at + j, 0.0, 0.0, 0.0
             if has_down:
-                down = d[0, j] * (1 - share * inner(g[0, j], v[0, j]))
+                down = s0 * s0 * d[0, j] * (1 - share * inner(g[0, j], v[0, j]))
                 if pixel + width < high:
                     out[pixel + width] += down
             if i < low:
                 continue
             if has_right:
                 right = d[st.group_of(grid, 1), j] * (1 - share * inner(g[1, j], v[1, j]))
+                right *= s1 * s1
                 out[pixel + 1] += right
-            if has_down and has_right and grid[4]:
+            if has_down and has_right and grid[st.JOINT]:
                 cross = -d[0, j] * share * (inner(g[0, j], v[1, j]) + inner(g[1, j], v[0, j])) / 2
+                cross *= s0 * s1
             out[pixel] += ridge + down + right + 2 * cross
             out[size + pixel] = -down - cross
             out[2 * size + pixel] = -right - cross

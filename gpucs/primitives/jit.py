@@ -10,7 +10,7 @@ from numba.extending import intrinsic, overload
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 RUN = 512  # elements handled at a time: a few such rows fit the first-level cache
-ROWS = 3
+SCRATCH = 4 * RUN  # elements in a scratch array, shared among its rows
 
 
 def compiled(function: Function) -> Function:
@@ -39,11 +39,14 @@ def _stack(element: Any) -> tuple[Any, Any]:
         stored = context.get_data_type(element)
         size = context.get_abi_sizeof(stored)
         array = context.make_array(kind)(context, builder)
+        room, run, item = (context.get_constant(types.intp, n) for n in (SCRATCH, RUN, size))
+        width = builder.udiv(room, arguments[1])
+        width = builder.select(builder.icmp_unsigned("<", width, run), width, run)
         context.populate_array(
             array,
-            data=cgutils.alloca_once(builder, stored, size=ROWS * RUN),
-            shape=[context.get_constant(types.intp, n) for n in (ROWS, RUN)],
-            strides=[context.get_constant(types.intp, n) for n in (RUN * size, size)],
+            data=cgutils.alloca_once(builder, stored, size=SCRATCH),
+            shape=[arguments[1], width],
+            strides=[builder.mul(width, item), item],
             itemsize=size,
             meminfo=None,
         )
@@ -53,17 +56,17 @@ def _stack(element: Any) -> tuple[Any, Any]:
 
 
 @intrinsic
-def scratch(typing: Any, like: Any) -> Any:
-    """A (ROWS, RUN) array on the caller's stack, with the element type of the array `like`."""
+def scratch(typing: Any, like: Any, rows: Any) -> Any:
+    """Rows of up to RUN elements on the caller's stack, with the element type of `like`."""
     kind, generate = _stack(like.dtype)
-    return kind(like), generate
+    return kind(like, types.intp), generate
 
 
 @intrinsic
-def real_scratch(typing: Any, like: Any) -> Any:
+def real_scratch(typing: Any, like: Any, rows: Any) -> Any:
     """As `scratch`, but real."""
     kind, generate = _stack(getattr(like.dtype, "underlying_float", like.dtype))
-    return kind(like), generate
+    return kind(like, types.intp), generate
 
 
 def inner(a: Any, b: Any) -> Any:

@@ -14,14 +14,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpucs.backend import Array, Shape, kernels, on_host, real_type, threads
-from gpucs.primitives.jit import RUN, compiled, inner, times
+from gpucs.primitives.jit import compiled, inner, times
 
 # What the difference in the last place of an axis is.
 NEUMANN = 0  # zero
 FREE = 1  # it wraps round but the prior ignores it: the same prior, with a circulant ∇ᴴ∇
 PERIODIC = 2  # it wraps round
 
-Grid: TypeAlias = tuple[int, int, int, int, int, int]  # n0, n1, n2, axes, joint, boundary
+REALS = np.float32, np.float64
+MOST_AXES = 4
+MOST_CHANNELS = 256  # a pixel's components share a scratch array, or the memory of a GPU's thread
+
+# A stencil as the compiled loops take it, and the places in that tuple.
+Grid: TypeAlias = tuple[Any, ...]
+EXTENTS, AXES, JOINT, BOUNDARY, CHANNELS, SCALES = range(6)
 
 
 @dataclass(frozen=True)
@@ -29,48 +35,79 @@ class Stencil:
     """The differences of an image of `shape`, and how they are grouped under one norm.
 
     With `differenced` false ∇ is the identity, so that the same passes serve any transform's
-    coefficients.
+    coefficients. If `channelled`, the first axis has no differences, and each norm spans it.
     """
 
     shape: Shape
     isotropic: bool = False
     boundary: int = NEUMANN
     differenced: bool = True
+    channelled: bool = False
+    spacing: tuple[float, ...] | None = None  # that divides the differences along each axis
+
+    @property
+    def extents(self) -> Shape:
+        """Those of one channel."""
+        return self.shape[self.channelled :] if self.differenced else (math.prod(self.shape),)
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        return tuple(1 / h for h in self.spacing or [1.0] * len(self.extents))
 
     @property
     def field_shape(self) -> Shape:
-        return (len(self.shape), *self.shape) if self.differenced else self.shape
+        return (len(self.extents), *self.shape) if self.differenced else self.shape
+
+    @property
+    def planar(self) -> bool:
+        """Whether `huber.bands` can describe its curvature."""
+        plain = self.differenced and self.boundary == NEUMANN and not self.channelled
+        return plain and len(self.shape) <= 2
 
     @cached_property
-    def grid(self) -> Grid:
-        if not self.differenced:
-            return math.prod(self.shape), 1, 1, 0, 0, NEUMANN
-        n0, n1, n2 = (*self.shape, 1, 1)[:3]
-        return n0, n1, n2, len(self.shape), int(self.isotropic), self.boundary
+    def _grids(self) -> dict[np.dtype, Grid]:
+        axes, spare = len(self.extents) * self.differenced, (1,) * (MOST_AXES - len(self.extents))
+        joint, channels = int(self.isotropic and axes > 0), self.shape[0] if self.channelled else 1
+        sizes = (self.extents + spare, axes, joint, self.boundary, channels)
+        return {np.dtype(t): (*sizes, tuple(map(t, self.scales + spare))) for t in REALS}
 
     def sweep(
         self, loop: Callable[..., Any], kernel: str, *arguments: Any, finish: str | None = None
     ) -> Any:
         """Run a pass as `loop` or `kernel`, and "sum" or "max" its partial results if asked."""
-        like, size = arguments[0], math.prod(self.shape)
+        like, real = arguments[0], real_type(arguments[0].dtype)
+        extents, axes, joint, boundary, channels, scales = grid = self._grids[real]
         if not on_host(like):
+            kernel = f"{kernel} AXES={axes} CHANNELS={channels}"
+            arguments = math.prod(extents), *extents, *scales, joint, boundary, *arguments
             if finish is None:
-                return kernels.launch_over(kernel, like, size, *self.grid, *arguments)
-            return kernels.reduce_over(kernel, like, size, *self.grid, *arguments, finish=finish)
-        real = real_type(like.dtype).type
-        flat = [a.reshape(-1) if isinstance(a, np.ndarray) else real(a) for a in arguments]
-        parts = threads.share(loop, self.grid[0], size, self.grid, *flat)
+                return kernels.launch_over(kernel, like, *arguments)
+            return kernels.reduce_over(kernel, like, *arguments, finish=finish)
+        flat = [a.reshape(-1) if isinstance(a, np.ndarray) else real.type(a) for a in arguments]
+        parts = threads.share(loop, extents[0], math.prod(self.shape), grid, *flat)
         return None if finish is None else getattr(np, finish)(parts)
 
 
 @compiled
 def components(grid: Grid) -> int:
-    return max(grid[3], 1)
+    """One for each axis and channel, with the channels of an axis together."""
+    return max(grid[AXES], 1) * grid[CHANNELS]
+
+
+@compiled
+def _axis(grid: Grid, component: int) -> int:
+    return component if grid[CHANNELS] == 1 else component // grid[CHANNELS]
 
 
 @compiled
 def _stride(grid: Grid, axis: int) -> int:
-    return grid[1] * grid[2] if axis == 0 else grid[2] if axis == 1 else 1
+    _, n1, n2, n3 = grid[EXTENTS]
+    return n1 * n2 * n3 if axis == 0 else n2 * n3 if axis == 1 else n3 if axis == 2 else 1
+
+
+@compiled
+def pixels(grid: Grid) -> int:
+    return grid[EXTENTS][0] * _stride(grid, 0)
 
 
 @compiled
@@ -82,84 +119,90 @@ def span(grid: Grid, start: int, stop: int) -> tuple[int, int]:
 @compiled
 def begin(grid: Grid, low: int, high: int, out: Array) -> int:
     """Clear out[low:high] for `scatter`, and say where to start: a slice early, if one is there."""
-    mine = out[low:high]
-    for j in range(mine.size):
-        mine[j] = 0
-    if grid[3] == 0 or (low == 0 and grid[5] == NEUMANN):
+    for channel in range(grid[CHANNELS]):
+        mine = out[in_field(grid, channel, low) : in_field(grid, channel, high)]
+        for j in range(mine.size):
+            mine[j] = 0
+    if grid[AXES] == 0 or (low == 0 and grid[BOUNDARY] == NEUMANN):
         return low
     return low - _stride(grid, 0)
 
 
 @compiled
-def next_run(grid: Grid, i: int, low: int, high: int) -> tuple[int, int, int]:
-    """The run from pixel i: its start, its length, and a bit for each axis on which it is last."""
-    at = i if i >= 0 else i + grid[0] * grid[1] * grid[2]
-    length, last = min(RUN, (low if i < low else high) - i), 0
+def next_run(grid: Grid, i: int, low: int, high: int, room: Array) -> tuple[int, int, int]:
+    """The run from pixel i that fits the scratch array `room`: its start, its length, and a bit
+    for each axis on which it is last.
+    """
+    at, extents = i if i >= 0 else i + pixels(grid), grid[EXTENTS]
+    length, last = min(room.shape[1], (low if i < low else high) - i), 0
     rest = at
-    for axis in range(grid[3] - 1, -1, -1):
-        rest, place = divmod(rest, grid[axis])
-        if place == grid[axis] - 1:
+    for axis in range(grid[AXES] - 1, -1, -1):
+        rest, place = divmod(rest, extents[axis])
+        if place == extents[axis] - 1:
             last |= 1 << axis
-        if axis == grid[3] - 1:
-            length = min(length, max(1, grid[axis] - 1 - place))
+        if axis == grid[AXES] - 1:
+            length = min(length, max(1, extents[axis] - 1 - place))
     return at, length, last
 
 
 @compiled
-def counts(grid: Grid, last: int, axis: int) -> bool:
+def counts(grid: Grid, last: int, component: int) -> bool:
     """Whether this component of a run is part of the prior."""
-    return grid[5] == PERIODIC or not last >> axis & 1
+    return grid[BOUNDARY] == PERIODIC or not last >> _axis(grid, component) & 1
 
 
 @compiled
 def _neighbour(grid: Grid, last: int, axis: int) -> int:
     if not last >> axis & 1:
         return _stride(grid, axis)
-    return 0 if grid[5] == NEUMANN else (1 - grid[axis]) * _stride(grid, axis)
+    return 0 if grid[BOUNDARY] == NEUMANN else (1 - grid[EXTENTS][axis]) * _stride(grid, axis)
 
 
 @compiled
-def in_field(grid: Grid, axis: int, at: int) -> int:
-    """Where a field holds one component of a pixel."""
-    return axis * grid[0] * grid[1] * grid[2] + at
+def in_field(grid: Grid, component: int, at: int) -> int:
+    """Where a field holds one component of a pixel, or an image one channel."""
+    return component * pixels(grid) + at
 
 
 @compiled
 def differences(grid: Grid, x: Array, at: int, n: int, last: int, out: Array) -> None:
-    here = x[at : at + n]
-    if grid[3] == 0:
-        for j in range(n):
-            out[0, j] = here[j]
-    for axis in range(grid[3]):
-        there = x[at + _neighbour(grid, last, axis) :]
-        for j in range(n):
-            out[axis, j] = there[j] - here[j]
+    for channel in range(grid[CHANNELS]):
+        image = x[in_field(grid, channel, 0) :]
+        here = image[at : at + n]
+        if grid[AXES] == 0:
+            for j in range(n):
+                out[0, j] = here[j]
+        for axis in range(grid[AXES]):
+            there, scale = image[at + _neighbour(grid, last, axis) :], grid[SCALES][axis]
+            row = out[axis * grid[CHANNELS] + channel]
+            for j in range(n):
+                row[j] = times(there[j] - here[j], scale)
 
 
 @compiled
 def fetch(grid: Grid, field: Array, at: int, n: int, out: Array) -> None:
-    for axis in range(components(grid)):
-        values = field[in_field(grid, axis, at) :]
+    for k in range(components(grid)):
+        values = field[in_field(grid, k, at) :]
         for j in range(n):
-            out[axis, j] = values[j]
+            out[k, j] = values[j]
 
 
 @compiled
 def store(grid: Grid, values: Array, at: int, n: int, field: Array) -> None:
-    for axis in range(components(grid)):
-        out = field[in_field(grid, axis, at) :]
+    for k in range(components(grid)):
+        out = field[in_field(grid, k, at) :]
         for j in range(n):
-            out[j] = values[axis, j]
+            out[j] = values[k, j]
 
 
 @compiled
 def groups(grid: Grid) -> int:
-    return 1 if grid[4] else components(grid)
+    return 1 if grid[JOINT] else max(grid[AXES], 1)
 
 
 @compiled
-def group_of(grid: Grid, axis: int) -> int:
-    return 0 if grid[4] else axis
+def group_of(grid: Grid, component: int) -> int:
+    return 0 if grid[JOINT] else _axis(grid, component)
 
 
 @compiled
@@ -168,11 +211,11 @@ def group_inner(grid: Grid, f: Array, g: Array, n: int, last: int, out: Array) -
     for group in range(groups(grid)):
         for j in range(n):
             out[group, j] = 0
-    for axis in range(components(grid)):
-        if counts(grid, last, axis):
-            sums = out[group_of(grid, axis)]
+    for k in range(components(grid)):
+        if counts(grid, last, k):
+            sums = out[group_of(grid, k)]
             for j in range(n):
-                sums[j] += inner(f[axis, j], g[axis, j])
+                sums[j] += inner(f[k, j], g[k, j])
 
 
 @compiled
@@ -194,10 +237,10 @@ def ball_factors(grid: Grid, f: Array, n: int, last: int, out: Array) -> None:
 def project(grid: Grid, f: Array, n: int, last: int, factors: Array) -> None:
     """Project each group of f onto the unit ball. `factors` is scratch."""
     ball_factors(grid, f, n, last, factors)
-    for axis in range(components(grid)):
-        keep, s = np.float32(counts(grid, last, axis)), factors[group_of(grid, axis)]
+    for k in range(components(grid)):
+        keep, s = np.float32(counts(grid, last, k)), factors[group_of(grid, k)]
         for j in range(n):
-            f[axis, j] = times(f[axis, j], keep * s[j])
+            f[k, j] = times(f[k, j], keep * s[j])
 
 
 @compiled
@@ -205,20 +248,23 @@ def scatter(
     grid: Grid, f: Array, at: int, n: int, last: int, own: bool, high: int, out: Array
 ) -> None:
     """Add a run's part of ∇ᴴf to the pixels below `high`. The early slice is not `own`."""
-    here = out[at : at + n]
-    if grid[3] == 0:
-        for j in range(n):
-            here[j] = f[0, j]
-    for axis in range(grid[3] if own else 1):
-        is_last = last >> axis & 1
-        if is_last and grid[5] == NEUMANN:
-            continue
-        if own:
+    for channel in range(grid[CHANNELS]):
+        image = out[in_field(grid, channel, 0) :]
+        here = image[at : at + n]
+        if grid[AXES] == 0:
             for j in range(n):
-                here[j] -= f[axis, j]
-        if own and is_last and axis == 0:
-            continue  # the thread that owns the first slice adds this
-        to = at + _neighbour(grid, last, axis)
-        there = out[to : max(to, min(to + n, high))]
-        for j in range(there.size):
-            there[j] += f[axis, j]
+                here[j] = f[0, j]
+        for axis in range(grid[AXES] if own else 1):
+            is_last, scale = last >> axis & 1, grid[SCALES][axis]
+            if is_last and grid[BOUNDARY] == NEUMANN:
+                continue
+            row = f[axis * grid[CHANNELS] + channel]
+            if own:
+                for j in range(n):
+                    here[j] -= times(row[j], scale)
+            if own and is_last and axis == 0:
+                continue  # the thread that owns the first slice adds this
+            to = at + _neighbour(grid, last, axis)
+            there = image[to : max(to, min(to + n, high))]
+            for j in range(there.size):
+                there[j] += times(row[j], scale)

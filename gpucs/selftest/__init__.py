@@ -12,7 +12,7 @@ import gpucs
 from gpucs.backend import CPU, Device, cuda
 from gpucs.selftest import kernels, solves
 
-SHAPES = ((257,), (71, 67), (3, 7, 13))
+SHAPES = ((257,), (71, 67), (3, 7, 13), (2, 3, 4, 5))
 
 
 def report(device: Device) -> Iterator[tuple[str, bool]]:

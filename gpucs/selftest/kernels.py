@@ -32,6 +32,10 @@ def _stencils(shape: Shape) -> Iterator[Stencil]:
     yield Stencil(shape, differenced=False)
     for isotropic, boundary in ((True, NEUMANN), (False, NEUMANN), (True, FREE), (False, PERIODIC)):
         yield Stencil(shape, isotropic, boundary)
+    yield Stencil(shape, True, spacing=(0.5, 3.0, math.inf, 1.25)[: len(shape)])
+    if shape[0] in (2, 3) and len(shape) == 3:  # each count of channels is compiled apart
+        for isotropic, boundary in ((True, FREE), (False, NEUMANN)):
+            yield Stencil(shape, isotropic, boundary, channelled=True, spacing=(2.0, 1.0))
 
 
 def _vectors(draw: Draw, shape: Shape) -> Iterator[Any]:
@@ -73,7 +77,8 @@ def _admm(draw: Draw, shape: Shape) -> Iterator[Any]:
 def _dual_bound(draw: Draw, shape: Shape) -> Iterator[Any]:
     for stencil in _stencils(shape):
         phi, out, y, y_next = (draw(s) for s in (shape, shape, *[stencil.field_shape] * 2))
-        yield dual_bound.project_ball(stencil, y)
+        dual_bound.average_ball(stencil, y, 0.3, y_next)
+        yield from (dual_bound.project_ball(stencil, y), y_next)
         yield from (dual_bound.repair_pass(stencil, phi, y, y_next, out), y_next, out)
         yield from (dual_bound.add_differences(stencil, phi, y), y)
 
@@ -89,12 +94,12 @@ def _huber(draw: Draw, shape: Shape) -> Iterator[Any]:
         yield out
         huber.update_dual(stencil, x, g, 0.3, step)
         yield g
-        if stencil.differenced and stencil.boundary == NEUMANN and len(shape) <= 2:
+        if stencil.planar:
             yield huber.bands(stencil, x, g, 0.3, 0.5)
 
 
 def _fronts(draw: Draw, shape: Shape) -> Iterator[Any]:
-    stencil = Stencil(shape if len(shape) <= 2 else (shape[0], shape[1] * shape[2]), True)
+    stencil = Stencil(shape if len(shape) <= 2 else (shape[0], math.prod(shape[1:])), True)
     g = dual_bound.project_ball(stencil, draw(stencil.field_shape, real=True))
     bands = huber.bands(stencil, draw(stencil.shape, real=True), g, 0.3, 0.5)
     yield fronts.Factor(bands, stencil.shape).solve(draw(stencil.shape, real=True))

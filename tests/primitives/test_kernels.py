@@ -10,7 +10,7 @@ from gpucs.selftest.kernels import ALLOWED, CASES, disagreement
 from tests.standin.emulator import ORDERS, KernelFault
 
 # One pixel, primes, one past a block, and axes of length one.
-SHAPES = [(1,), (257,), (13, 23), (1, 5), (5, 1), (3, 7, 13), (2, 1, 2)]
+SHAPES = [(1,), (257,), (13, 23), (1, 5), (5, 1), (3, 7, 13), (3, 1, 2), (2, 3, 4, 5)]
 LARGE_FRONTS = (71, 67)
 SOURCES = sorted(path.name for path in kernels.folder().iterdir())
 
@@ -83,9 +83,9 @@ OFF_BY_ONE = {
     "stencil.cuh": ("p.place[a] == grid.extent[a] - 1", "p.place[a] == grid.extent[a]"),
     "reduce.cu": ("partials[i]", "partials[i + 1]"),
     "vectors.cu": ("second[i]", "second[i - 1]"),
-    "differences.cu": ("out[i] =", "out[i + 1] ="),
-    "admm.cu": ("rhs[i] = ", "rhs[i - 1] = "),
-    "dual_bound.cu": ("out[i] =", "out[i + 1] ="),
+    "differences.cu": ("locate(grid, i)", "locate(grid, i + 1)"),
+    "admm.cu": ("update, rhs)", "update, rhs - 1)"),
+    "dual_bound.cu": ("update, out)", "update, out + 1)"),
     "huber.cu": ("p.place[0] - 1", "p.place[0] - 2"),
     "fronts.cu": ("s < count", "s < count - 1"),
     "dct.cu": ("n - 1 - k / 2", "n - k / 2"),

@@ -6,7 +6,6 @@ from gpucs.backend import Array, by_parts, is_complex, namespace
 from gpucs.linear.conjugate_gradients import Map, conjugate_gradients
 from gpucs.primitives import huber
 from gpucs.primitives.fronts import Factor
-from gpucs.primitives.stencil import NEUMANN
 from gpucs.primitives.vectors import combine
 from gpucs.problems.priors import Prior
 
@@ -28,7 +27,7 @@ class Curvature:
     def inverse(self, ridge: float) -> tuple[Map, bool]:
         """A map near (sym(B) + ridge·I)⁻¹, and whether it is a fixed linear one."""
         stencil, T = self.prior.stencil, self.prior.transform
-        if self.prior.fused and stencil.boundary == NEUMANN and len(stencil.shape) <= 2:
+        if stencil.planar:
             return self._factored(ridge), True
         if T.tight and T.shape[0] == T.shape[1] and not T.real_domain:
             return self._closed_form(ridge, T.tight), True

@@ -18,7 +18,7 @@ from gpucs.primitives.transforms import lanes
 from gpucs.primitives.transforms.lanes import load, store
 from gpucs.primitives.transforms.radices import transform_bundle
 
-RADICES = (4, 2, 3, 5, 7, 11, 13)
+RADICES = (4, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53, 59, 61)
 LONGEST = 2**14  # a longer line's buffer leaves the second-level cache
 LEAST_SIZE, LEAST_LINES = 2**12, 16  # less work is not worth compiling for, or leaves lanes idle
 GROUP = 4  # bundles of columns gathered together, so that each visit to a row reads 256 bytes

@@ -1,10 +1,11 @@
-"""The orthonormal DCT-II over the last one to three axes, and its inverse.
+"""The orthonormal DCT-II over the last `dims` axes, and its inverse.
 
 CuPy's own makes several temporaries for each axis, so a GPU runs one real FFT between two fused
 passes.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from gpucs.backend import (
     Array,
     Constant,
+    cast,
     complex_type,
     fft,
     is_complex,
@@ -28,6 +30,8 @@ def dct(x: Array, dims: int, overwrite: bool = False) -> Array:
     axes = tuple(range(-dims, 0))
     if on_host(x):
         return on_the_host(x, axes, True, False, overwrite)
+    if dims > 3:
+        return _along_first(dct, dct(x, dims - 1, overwrite), dims)
     xp, (sizes, stack) = namespace(x), _layout(x, dims)
     planes = xp.empty(stack, dtype=real_type(x.dtype))
     kernels.launch_over("dct:dct_reorder", planes, x.size, *sizes, 0, reals(x), planes)
@@ -42,6 +46,8 @@ def idct(x: Array, dims: int, overwrite: bool = False) -> Array:
     axes = tuple(range(-dims, 0))
     if on_host(x):
         return on_the_host(x, axes, True, True, overwrite)
+    if dims > 3:
+        return _along_first(idct, idct(x, dims - 1, overwrite), dims)
     xp, (sizes, stack), parts = namespace(x), _layout(x, dims), reals(x)
     spectrum = xp.empty((*stack[:-1], stack[-1] // 2 + 1), dtype=complex_type(x.dtype))
     tables = [_twiddles(n, True).like(x) for n in sizes[1:4]]
@@ -50,6 +56,12 @@ def idct(x: Array, dims: int, overwrite: bool = False) -> Array:
     out = x if overwrite else xp.empty_like(x)
     kernels.launch_over("dct:dct_reorder", planes, x.size, *sizes, 1, reals(out), planes)
     return out
+
+
+def _along_first(transform: Callable[..., Array], x: Array, dims: int) -> Array:
+    """The first of the last `dims` axes alone, since cuFFT takes no more than three at once."""
+    turned = transform(cast(x.swapaxes(-dims, -1), x.dtype), 1, overwrite=True)
+    return cast(turned.swapaxes(-dims, -1), x.dtype)
 
 
 def _layout(x: Array, dims: int) -> tuple[tuple[int, ...], tuple[int, ...]]:

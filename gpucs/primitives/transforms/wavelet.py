@@ -67,7 +67,7 @@ def _along(
     start: int, stop: int, x: Array, offsets: Array, weights: Array, adjoint: bool, out: Array
 ) -> None:
     _, n, inner = x.shape
-    half, rows = n // 2, scratch(x)
+    half, rows = n // 2, scratch(x, 3)
     for index in range(start * inner, stop * inner):
         plane, j = divmod(index, inner)
         line, target = x[plane, :, j], out[plane, :, j]

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from gpucs.backend import threads
 from gpucs.primitives.transforms import butterflies, cosine_filter, dct, fourier
 
-lengths = st.lists(st.sampled_from(butterflies.RADICES), min_size=1, max_size=3).map(np.prod)
+radices = st.sampled_from(butterflies.RADICES[:6]) | st.sampled_from(butterflies.RADICES)
+lengths = st.lists(radices, min_size=1, max_size=3).map(np.prod).filter(lambda n: n < 3000)
 
 
 def draw(shape, dtype):
