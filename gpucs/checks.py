@@ -105,6 +105,14 @@ def shape(name: str, value: Any, most: int | None = None) -> Shape:
     return sizes
 
 
+def axis(name: str, value: Any, shape: Shape, whose: str) -> int:
+    """An axis of `shape`, counted from the front."""
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not whole or not -len(shape) <= value < len(shape):
+        raise ValueError(f"{name} is {value!r}, but {whose} has shape {shape}; name an axis.")
+    return int(value) % len(shape)
+
+
 def number(name: str, value: Any, zero: bool = False, cure: str = "") -> float:
     """A finite real number that is positive, or zero too."""
     if getattr(value, "ndim", None) == 0:

@@ -8,7 +8,10 @@ constexpr int WARP = 32;
 
 #define INLINE __device__ __forceinline__
 // Asking for only two resident blocks leaves 128 registers a thread, so that nothing spills.
-#define KERNEL __global__ void __launch_bounds__(BLOCK, 2)
+#ifndef RESIDENT
+#define RESIDENT 2
+#endif
+#define KERNEL __global__ void __launch_bounds__(BLOCK, RESIDENT)
 
 // The element types for which a kernel exists. nvcc instantiates them here, NVRTC on demand.
 #ifndef INSTANCE
@@ -51,6 +54,7 @@ template <class R> INLINE Complex<R> operator*(Complex<R> a, R s) { return {a.re
 template <class R> INLINE Complex<R> operator*(Complex<R> a, Complex<R> b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
+template <class R> INLINE R conjugate(R a) { return a; }
 template <class R> INLINE Complex<R> conjugate(Complex<R> a) { return {a.re, -a.im}; }
 
 // Re(conj(a) b): the inner product of complex numbers seen as pairs of reals.

@@ -46,17 +46,26 @@ KERNEL repair_pass(GRID_PARAMETERS, const T* __restrict__ phi, const T* __restri
 FOR_ALL(repair_pass)
 
 template <class T>
-KERNEL add_differences(GRID_PARAMETERS, const T* __restrict__ phi, T* __restrict__ y, double* partials) {
+KERNEL add_differences(GRID_PARAMETERS, const T* __restrict__ phi, T* __restrict__ y) {
   const Grid grid = GRID;
-  double peak = 0;
   FOR_EACH(i, grid.size) {
     const Pixel p = locate(grid, i);
     const Field<T> d = differences(grid, p, phi);
     Field<T> v = fetch(grid, p, y);
     FOR_COMPONENTS(a, c) v[a][c] = v[a][c] + d[a][c];
     store(grid, p, v, y);
-    peak = Max()(peak, largest_square(grid, p, v));
+  }
+}
+FOR_ALL(add_differences)
+
+template <class T>
+KERNEL field_peak(GRID_PARAMETERS, const T* __restrict__ y, double* partials) {
+  const Grid grid = GRID;
+  double peak = 0;
+  FOR_EACH(i, grid.size) {
+    const Pixel p = locate(grid, i);
+    peak = Max()(peak, largest_square(grid, p, fetch(grid, p, y)));
   }
   store_partial(peak, Max(), partials);
 }
-FOR_ALL(add_differences)
+FOR_ALL(field_peak)

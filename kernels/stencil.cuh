@@ -3,12 +3,13 @@
 // registers. A thread takes all the channels of a pixel.
 #ifndef GPUCS_STENCIL
 #define GPUCS_STENCIL
-#include "common.cuh"
 
 #ifndef AXES
 #define AXES 2  // with none, a pixel's one component is its own value
 #define CHANNELS 1
 #endif
+#define RESIDENT (AXES * CHANNELS > 4 ? 1 : 2)
+#include "common.cuh"
 
 constexpr int NEUMANN = 0, FREE = 1, PERIODIC = 2;
 constexpr int DIRECTIONS = AXES ? AXES : 1;

@@ -9,6 +9,14 @@ KERNEL dot(const T* x, const T* y, index_t count, double* partials) {
 }
 FOR_ALL(dot)
 
+template <class T>
+KERNEL energy(const T* x, const Real<T>* weights, index_t count, double* partials) {
+  double sum = 0;
+  FOR_EACH(i, count) sum += weights[i] * inner(widen(x[i]), widen(x[i]));
+  store_partial(sum, Sum(), partials);
+}
+FOR_ALL(energy)
+
 // A factor comes from device memory where its pointer is not null. out may be x or y.
 template <class T>
 KERNEL combine(const double* a_at, double a, const T* x, const double* b_at, double b, const T* y,
@@ -19,11 +27,12 @@ KERNEL combine(const double* a_at, double a, const T* x, const double* b_at, dou
 FOR_ALL(combine)
 
 template <class T>
-KERNEL divide_spectrum(T* c, const T* offset, double weight, const Real<T>* first,
-                       const Real<T>* second, index_t count) {
+KERNEL divide_spectrum(T* c, const T* offset, const double* weight_at, double weight,
+                       const Real<T>* first, const Real<T>* second, index_t count) {
   typedef Real<T> R;
+  const R factor = weight_at ? *weight_at : weight;
   FOR_EACH(i, count) {
-    const R eigenvalue = R(weight) * first[i] + second[i];
+    const R eigenvalue = factor * first[i] + second[i];
     c[i] = (offset ? c[i] + offset[i] : c[i]) * (eigenvalue > 0 ? 1 / eigenvalue : R(0));
   }
 }

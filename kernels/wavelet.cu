@@ -1,4 +1,4 @@
-// One level of a periodic two-channel filter bank along one axis; see primitives/transforms/wavelet.py.
+// Periodic filters along one axis; see primitives/transforms/wavelet.py.
 #include "common.cuh"
 
 // Where a transformed axis keeps what would be entry i if its two channels were interleaved.
@@ -23,3 +23,21 @@ KERNEL filter_bank(const T* __restrict__ x, index_t outer, index_t n, index_t in
   }
 }
 FOR_REAL(filter_bank)
+
+// Each of `rows` runs is filtered on its own, with taps `shift` apart that wrap round it.
+template <class T>
+KERNEL filter_round(const T* __restrict__ x, index_t rows, index_t length, const T* __restrict__ taps,
+                    index_t count, index_t shift, double keep, T* __restrict__ out) {
+  const index_t back = length - shift * (count / 2) % length;
+  FOR_EACH(i, rows * length) {
+    const index_t place = i % length;
+    index_t source = place + back;
+    T sum = keep ? T(keep) * out[i] : T(0);
+    for (index_t t = 0; t < count; ++t, source += shift) {
+      if (source >= length) source -= length;
+      sum += taps[t] * x[i - place + source];
+    }
+    out[i] = sum;
+  }
+}
+FOR_REAL(filter_round)

@@ -22,16 +22,38 @@ def gradient_blocks(shape):
     return blocks
 
 
-def total_variation(shape, isotropic=True):
-    def prior(x):
-        parts = [block @ x for block in gradient_blocks(shape)]
-        if not isotropic:
-            return sum(cp.norm1(part) for part in parts)
+def total_variation(shape, isotropic=True, spacing=None, channel_axis=None):
+    blocks, pixels = gradient_blocks(shape), np.arange(np.prod(shape)).reshape(shape)
+    channels = [pixels] if channel_axis is None else np.moveaxis(pixels, channel_axis, 0)
+    if channel_axis is not None:
+        del blocks[channel_axis]
+    steps = zip(blocks, spacing or [1] * len(blocks), strict=True)
+    axes = [[block[c.ravel()] / h for c in channels] for block, h in steps if h < np.inf]
+
+    def group(rows, x):
+        parts = [row @ x for row in rows]
         if x.is_complex():
             parts = [*map(cp.real, parts), *map(cp.imag, parts)]
         return cp.sum(cp.norm(cp.vstack(parts), axis=0))
 
-    return prior
+    return lambda x: sum(group(rows, x) for rows in ([sum(axes, [])] if isotropic else axes))
+
+
+def squares(A, b, weights=1.0):
+    roots = np.sqrt(np.broadcast_to(weights, np.shape(b))).ravel()
+    return lambda x: cp.sum_squares((roots[:, None] * A) @ x - roots * np.ravel(b)) / 2
+
+
+def likelihood(A, counts, background):
+    """Kullback and Leibler's divergence of the counts from their mean."""
+    counts, background = (np.ravel(v) for v in np.broadcast_arrays(counts, background))
+    lit = counts > 0
+
+    def misfit(x):
+        mean = A @ x + background
+        return cp.sum(cp.kl_div(counts[lit], mean[lit])) + (~lit) @ mean
+
+    return misfit
 
 
 def weighted_l1(weights=1.0):
@@ -46,10 +68,10 @@ def least(objective, constraints=()):
     return problem.value
 
 
-def assert_certified(result, A, b, lam, prior, tol=None, nonneg=False):
+def assert_certified(result, A, b, lam, prior, tol=None, nonneg=False, misfit=None):
     """`objective` is that of x, `gap` bounds its true error, and with `tol` it has converged."""
     x = cp.Variable(A.shape[1], complex=np.iscomplexobj(result.x))
-    objective = cp.sum_squares(A @ x - np.ravel(b)) / 2 + lam * prior(x)
+    objective = (misfit or squares(A, b))(x) + lam * prior(x)
     best = least(objective, [x >= 0] if nonneg else [])
     x.value = result.x.ravel().astype(np.result_type(result.x, float))
     assert np.isclose(result.objective, objective.value, rtol=1e-7, atol=0)

@@ -17,7 +17,6 @@ from gpucs.backend import (
     Array,
     Device,
     Shape,
-    cast,
     complex_type,
     cuda,
     device_of,
@@ -29,10 +28,7 @@ from gpucs.backend import (
 from gpucs.driver import Limits, Run
 from gpucs.errors import ConvergenceWarning, NonFiniteError
 from gpucs.methods.base import Method
-from gpucs.operators import Operator, as_operator
-from gpucs.operators.foreign import Foreign
-from gpucs.operators.patterns import packed
-from gpucs.operators.views import Counted, OnReals, reshaped
+from gpucs.operators import Operator
 from gpucs.problems.base import Point, Problem
 from gpucs.result import Result
 
@@ -74,7 +70,6 @@ class Report:
 
     criterion: str = "duality gap"
     lam: Any = None
-    shape: Shape | None = None  # of the answer, if the problem works in another
     package: Callable[..., Result] = _plain  # from x, a way to move arrays home, and the fields
 
 
@@ -94,7 +89,7 @@ class Call:
         if options.get("callback") is not None and not callable(options.get("callback")):
             raise TypeError("callback must be a function that takes a Result.")
         checks.flag("progress", options.get("progress", False))
-        self._asked_type = _checked_dtype(options.get("dtype"))
+        self.asked_type = _checked_dtype(options.get("dtype"))
         places = [cuda.adopt(v.detach() if hasattr(v, "detach") else v) for v in inputs]
         self.home: Device = device_of(places[0])
         self.device: Device = select(options.get("device"), *places)
@@ -116,6 +111,9 @@ class Call:
                 error.result = self._describe(error.result, report, self.home)
             raise
 
+    def count(self, products: int) -> None:
+        self.tally[0] += products
+
     def recount(self) -> None:
         """Count products from zero again."""
         self.tally[0] = 0
@@ -127,41 +125,9 @@ class Call:
 
     def answer_type(self, *given: Any, complex_: bool = False) -> np.dtype:
         """The dtype of x, from the precisions of the inputs unless one was asked for."""
-        asked = self._asked_type
+        asked = self.asked_type
         precision = real_type(asked or np.result_type(*(d for d in given if d is not None)))
         return complex_type(precision) if complex_ else precision
-
-    def measurements(
-        self, A: Any, b: Any, shape: Any = None, real: bool = False, pack: bool = False
-    ) -> tuple[Operator, Array, np.dtype]:
-        """A from images of `shape`, b on the device, and the dtype of x.
-
-        `pack` spends a pass over a matrix, in the hope of making each later product cheaper.
-        """
-        operator = as_operator(A, "A", self.device)
-        if operator is not A and isinstance(operator, Foreign):
-            self.tally[0] += operator.calls
-        b = checks.fit("b", self.array("b", b), operator.oshape, "the output of A")
-        operator = packed(operator, b) if pack else operator
-        if shape is not None:
-            shape = checks.shape("shape", shape)
-            if math.prod(shape) != operator.shape[1]:
-                raise ValueError(
-                    f"shape is {shape}, or {math.prod(shape)} values, but A takes "
-                    f"{operator.shape[1]}. Pass a shape with that many."
-                )
-            operator = reshaped(operator, shape)
-        real |= operator.real_domain
-        complex_data = operator.is_complex or is_complex(b)
-        asked_complex = self._asked_type is not None and self._asked_type.kind == "c"
-        if real and asked_complex:
-            raise ValueError("dtype is complex, but x is real here; pass float32 or float64.")
-        complex_x = (complex_data or asked_complex) and not real
-        dtype = self.answer_type(operator.precision, b.dtype, complex_=complex_x)
-        if complex_data or complex_x:
-            b = cast(b, complex_type(b.dtype))
-            operator = OnReals(operator) if real else operator
-        return Counted(operator, self.tally), b, dtype
 
     def start(self, shape: Shape, dtype: np.dtype) -> Point | None:
         if self.options.get("x0") is None:
@@ -204,7 +170,7 @@ class Call:
             return Run(problem, method, limits).finish(start)
 
     def _describe(self, run: Run, report: Report, device: Device) -> Result:
-        x = run.best.x if report.shape is None else run.best.x.reshape(report.shape)
+        x = run.best.x
         return report.package(
             x.copy() if run.status == "running" else x,
             device.put,

@@ -9,6 +9,7 @@ import numpy as np
 from gpucs import checks
 from gpucs.api.call import Call, Limited, Options, Report, home_of, precise_tol, warn
 from gpucs.api.gauges import build_gauge
+from gpucs.api.measurements import Noise, measurements
 from gpucs.backend import Array, cast, device_of, is_sparse, namespace, with_precision
 from gpucs.linear.fit import require_reachable
 from gpucs.linear.partial_svd import Factors
@@ -19,7 +20,6 @@ from gpucs.operators.views import Counted
 from gpucs.primitives.vectors import norm
 from gpucs.problems.augmented import Augmented, Completion, Equality
 from gpucs.problems.gauges import LowRankPlusSparse
-from gpucs.problems.misfits import Squares
 from gpucs.problems.penalised import Penalised
 from gpucs.result import AugmentedResult, CompletionResult, Result, RobustPCAResult
 
@@ -44,14 +44,16 @@ def augmented(
     """
     call = _call("augmented", options, tau, b, home_of(A))
     with call.active():
-        A, b, dtype = call.measurements(A, b, shape)
-        data, limits = Penalised(A, Squares(b), dtype, False), call.limits(precise_tol(dtype))
+        A, misfit, dtype = measurements(call, A, b, Noise(), shape)
+        data, limits = Penalised(A, misfit, dtype, False), call.limits(precise_tol(dtype))
         chosen = build_gauge(gauge, groups, data, limits)
-        require_reachable(A, data.b, 0.0, limits.tol * norm(b), "Ax = b")
+        require_reachable(A, data.b, 0.0, limits.tol * norm(data.b), "Ax = b")
         tau = (
             tau or 10 * chosen.size(cast(A.adjoint(data.b), dtype)) / data.typical_curvature or 1.0
         )
-        problem = Augmented(A, with_precision(b, dtype), tau, squared_norm(A, data.probe()), chosen)
+        problem = Augmented(
+            A, with_precision(data.b, dtype), tau, squared_norm(A, data.probe()), chosen
+        )
 
         def package(x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
             return AugmentedResult(put(x), tau=problem.tau, **fields)

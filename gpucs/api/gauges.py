@@ -9,7 +9,9 @@ from gpucs import checks
 from gpucs.backend import Array, cast, device_of, linalg, real_type, to_host
 from gpucs.driver import Limits, Run
 from gpucs.methods import ADMM
-from gpucs.operators import Gradient, Identity
+from gpucs.operators import Identity
+from gpucs.operators.gradient import Differences
+from gpucs.primitives.stencil import MOST_AXES, Stencil
 from gpucs.problems import gauges
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
@@ -22,7 +24,7 @@ class TotalVariation(gauges.L1):
     """Its proximal map is a denoising solve, which goes on from where the last one ended."""
 
     def __init__(self, shape: tuple[int, ...], limits: Limits) -> None:
-        self.prior = Prior(Gradient(checks.shape("shape", shape, 3)), isotropic=True)
+        self.prior = Prior(Differences(Stencil(checks.shape("shape", shape, MOST_AXES), True)))
         self.limits = limits
         self.last: Point | None = None
 

@@ -1,5 +1,6 @@
 """`tv` and `analysis`."""
 
+import math
 from typing import Any, Unpack
 
 import numpy as np
@@ -7,17 +8,19 @@ import numpy as np
 from gpucs import checks
 from gpucs.api import penalised
 from gpucs.api.call import Call, Options, Report, home_of
-from gpucs.backend import Shape
-from gpucs.methods import ADMM, PDNCG
+from gpucs.api.layout import Layout, grid_for
+from gpucs.api.measurements import Noise, measurements
+from gpucs.methods import ADMM, PDNCG, NearCirculant
 from gpucs.methods.base import Method
-from gpucs.operators import Gradient, as_operator
+from gpucs.operators import as_operator
+from gpucs.operators.gradient import Differences
 from gpucs.operators.views import OnReals, reshaped
 from gpucs.problems.analysis import Analysis
-from gpucs.problems.misfits import Squares
+from gpucs.problems.base import Point
 from gpucs.problems.priors import Prior
 from gpucs.result import Result
 
-METHODS = {method.name: method for method in (PDNCG(), ADMM())}
+METHODS = {method.name: method for method in (PDNCG(), ADMM(), NearCirculant())}
 DEFAULT_TOL = 1e-3
 NEWTON_TOL = 1e-6  # from the `methods` benchmark
 NEWTON_PIXELS = 2**20  # the factor then takes about 1 GB
@@ -32,23 +35,41 @@ def tv(
     shape: Any = None,
     isotropic: bool = True,
     nonneg: bool = False,
+    real: bool = False,
+    weights: Any = None,
+    noise: str = "gaussian",
+    background: Any = 0,
+    spacing: Any = None,
+    channel_axis: int | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise ½‖Ax − b‖² + λ·TV(x) over signals, images or volumes, real or complex.
 
     `lam` is a number or "auto". With `sigma` in its place, minimise TV(x) subject to ‖Ax − b‖ ≤ σ.
-    `shape` is that of x, if A does not know it. `nonneg` makes x real and not negative.
+    `shape` is that of x, if A does not know it. `real` makes x real, and `nonneg` not negative too.
+
+    `weights`, in the shape of b, multiply the squares of the misfit. With `noise="poisson"`, b
+    holds photon counts of mean Ax + `background`, the misfit is their likelihood, and x ≥ 0.
+
+    `spacing` divides the differences along each axis; `inf` leaves an axis free. `channel_axis`
+    has no differences and no spacing, and its channels share each pixel's norm.
     """
-    call = Call("tv", options, b, home_of(A))
+    call, model = Call("tv", options, b, home_of(A)), Noise(weights, noise, background)
     isotropic, nonneg = checks.flag("isotropic", isotropic), checks.flag("nonneg", nonneg)
     lam, sigma = penalised.check_balance(lam, sigma)
+    if model.counted and sigma is not None:
+        raise ValueError("sigma cannot bound the misfit of noise='poisson'; pass lam, or 'auto'.")
+    nonneg, real = nonneg or model.counted, checks.flag("real", real)
     with call.active():
-        A, b, dtype = call.measurements(A, b, shape, real=nonneg, pack=True)
-        grid = checks.shape("shape", checks.without_ones(A.ishape) or 1, 3)
-        problem = Analysis(
-            reshaped(A, grid), Squares(b), dtype, nonneg, Prior(Gradient(grid), isotropic)
-        )
-        return _solve(call, problem, lam, sigma, A.ishape)
+        A, misfit, dtype = measurements(call, A, b, model, shape, real or nonneg, pack=True)
+        layout, stencil = grid_for(A.ishape, isotropic, spacing, channel_axis)
+        problem = Analysis(layout.seen_by(A), misfit, dtype, nonneg, Prior(Differences(stencil)))
+        if not math.isfinite(problem.flat_objective) and model.counted:
+            raise ValueError(
+                "b has counts where A sends no light from a flat image, and background is zero "
+                "there. Pass a background, or drop those measurements with weights of zero."
+            )
+        return _solve(call, problem, lam, sigma, layout)
 
 
 def analysis(
@@ -58,41 +79,47 @@ def analysis(
     *,
     transform: Any,
     sigma: float | None = None,
+    nonneg: bool = False,
+    weights: Any = None,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise ½‖Ax − b‖² + λ‖Tx‖₁, where T is `transform`: a matrix or an operator.
 
-    `lam` and `sigma` are as for `tv`. Real A and b give a real x, even if T is complex.
+    The other arguments are as for `tv`. Real A and b give a real x, even if T is complex.
     """
-    call = Call("analysis", options, b, home_of(A))
+    call, nonneg = Call("analysis", options, b, home_of(A)), checks.flag("nonneg", nonneg)
     lam, sigma = penalised.check_balance(lam, sigma)
     with call.active():
         T = as_operator(transform, "transform", call.device)
-        A, b, dtype = call.measurements(A, b, real=T.real_domain, pack=True)
+        real = T.real_domain or nonneg
+        A, misfit, dtype = measurements(call, A, b, Noise(weights), real=real, pack=True)
         if not checks.agree(T.ishape, A.ishape):
             raise ValueError(
                 f"transform does not fit x: it takes shape {T.ishape}, but A takes {A.ishape}. "
                 "Build it for that shape; a matrix needs a column for each entry of x."
             )
         answer = max(A.ishape, T.ishape, key=lambda s: len(checks.without_ones(s)))
-        shape = answer if T.stencil is None else T.ishape
-        T = reshaped(OnReals(T) if T.is_complex and dtype.kind != "c" else T, shape)
-        problem = Analysis(reshaped(A, shape), Squares(b), dtype, False, Prior(T))
-        return _solve(call, problem, lam, sigma, answer)
+        layout = Layout(answer, answer if T.stencil is None else T.ishape)
+        T = reshaped(OnReals(T) if T.is_complex and dtype.kind != "c" else T, layout.working)
+        problem = Analysis(layout.seen_by(A), misfit, dtype, nonneg, Prior(T))
+        return _solve(call, problem, lam, sigma, layout)
 
 
-def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None, shape: Shape) -> Result:
-    start = call.start(problem.A.ishape, problem.dtype)
-    limits = call.limits(DEFAULT_TOL)
+def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None, layout: Layout) -> Result:
+    start, limits = call.start(layout.given, problem.dtype), call.limits(DEFAULT_TOL)
+    start = None if start is None else Point(layout.inwards(start.x))
     method = call.method(METHODS, problem, lambda: _faster_method(problem, limits.tol))
-    return penalised.solve(call, problem, method, limits, start, lam, sigma, Report(shape=shape))
+    report = Report(package=lambda x, put, **fields: Result(put(layout.outwards(x)), **fields))
+    return penalised.solve(call, problem, method, limits, start, lam, sigma, report)
 
 
 def _faster_method(problem: Analysis, tol: float) -> Method:
-    """ADMM wins at ordinary gaps, and at any gap where its steps are fast transforms. With a matrix
-    Newton steps overtake its slow tail, if their preconditioner is exact.
+    """Splitting wins at ordinary gaps, and at any gap where its steps are fast transforms. With a
+    matrix Newton steps overtake its slow tail, if their preconditioner is exact.
     """
     A = problem.A
     suits = problem.prior.stencil.planar and A.matrix is not None
     suits &= not problem.nonneg and problem.dtype == np.float64
-    return PDNCG() if tol < NEWTON_TOL and suits and A.shape[1] <= NEWTON_PIXELS else ADMM()
+    if tol < NEWTON_TOL and suits and A.shape[1] <= NEWTON_PIXELS:
+        return PDNCG()
+    return ADMM() if problem.exact else NearCirculant()

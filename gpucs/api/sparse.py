@@ -9,6 +9,7 @@ import numpy as np
 from gpucs import checks, methods
 from gpucs.api import penalised
 from gpucs.api.call import Call, Options, Report, home_of, precise_tol
+from gpucs.api.measurements import Noise, measurements
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Limits
 from gpucs.methods.base import Method
@@ -16,7 +17,6 @@ from gpucs.methods.sparse.matrix_free import MatrixFree
 from gpucs.operators.matrix import Matrix
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Lasso
-from gpucs.problems.misfits import Squares
 from gpucs.result import Result
 
 METHODS = {
@@ -42,23 +42,33 @@ def lasso(
     *,
     sigma: float | None = None,
     nonneg: bool = False,
+    weights: Any = None,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise ½‖Ax − b‖² + λ‖x‖₁, for real or complex x.
 
     `lam` is a number, an array with a weight for each entry of x, or "auto". With `sigma` in its
     place, minimise ‖x‖₁ subject to ‖Ax − b‖ ≤ σ. `tol` is 1e-6, or 1e-4 in single precision.
+    `weights`, in the shape of b, multiply the squares of the misfit.
     """
-    call, report, weights = Call("lasso", options, b, home_of(A)), Report(), None
+    call, report, lams = Call("lasso", options, b, home_of(A)), Report(), None
     with call.active():
         if isinstance(lam, list | tuple) or getattr(lam, "ndim", 0) > 0:
-            report, weights, lam = Report(lam=lam), call.array("lam", lam), 1.0
+            report, lams, lam = Report(lam=lam), call.array("lam", lam), 1.0
         lam, sigma = penalised.check_balance(lam, sigma)
-        return penalised.solve(call, *_prepare(call, A, b, nonneg, weights), lam, sigma, report)
+        return penalised.solve(
+            call, *_prepare(call, A, b, nonneg, weights, lams), lam, sigma, report
+        )
 
 
 def lasso_path(
-    A: Any, b: Any, lams: Any = None, *, nonneg: bool = False, **options: Unpack[Options]
+    A: Any,
+    b: Any,
+    lams: Any = None,
+    *,
+    nonneg: bool = False,
+    weights: Any = None,
+    **options: Unpack[Options],
 ) -> list[Result]:
     """The lasso at each of `lams`, in their order, solved from the largest down with warm starts.
 
@@ -72,7 +82,7 @@ def lasso_path(
             raise ValueError(f"lams has shape {lams.shape}; pass a list of positive numbers.")
         lams = [checks.number("an entry of lams", lam) for lam in lams]
     with call.active():
-        problem, method, limits, start = _prepare(call, A, b, nonneg, None)
+        problem, method, limits, start = _prepare(call, A, b, nonneg, weights, None)
         if lams is None:
             lams = (problem.first_lam() * np.geomspace(1, PATH_DEPTH, PATH_LENGTH)).tolist()
         results = {}
@@ -88,16 +98,16 @@ def lasso_path(
 
 
 def _prepare(
-    call: Call, A: Any, b: Any, nonneg: bool, weights: Array
+    call: Call, A: Any, b: Any, nonneg: bool, weights: Any, lams: Array
 ) -> tuple[Lasso, Method, Limits, Point | None]:
     if isinstance(A, np.ndarray):
         A = Matrix(A, deferred=True)  # the problem's first act is a product with Aᴴ
-    A, b, dtype = call.measurements(A, b, real=checks.flag("nonneg", nonneg))
-    if weights is not None:
-        if is_complex(weights) or bool(namespace(weights).any(weights < 0)):
+    A, misfit, dtype = measurements(call, A, b, Noise(weights), real=checks.flag("nonneg", nonneg))
+    if lams is not None:
+        if is_complex(lams) or bool(namespace(lams).any(lams < 0)):
             raise ValueError("lam holds a negative or complex weight; each must be zero or more.")
-        weights = cast(checks.fit("lam", weights, A.ishape, "x"), np.float64)
-    start, problem = call.start(A.ishape, dtype), Lasso(A, Squares(b), dtype, nonneg, weights)
+        lams = cast(checks.fit("lam", lams, A.ishape, "x"), np.float64)
+    start, problem = call.start(A.ishape, dtype), Lasso(A, misfit, dtype, nonneg, lams)
 
     def auto() -> Method:
         sets = methods.WorkingSets()

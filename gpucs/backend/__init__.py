@@ -17,6 +17,7 @@ from gpucs.backend.arrays import (
     with_precision,
 )
 from gpucs.backend.devices import CPU, Device, device_of, select, set_device
+from gpucs.backend.memory import copied, empty, multiplied
 
 __all__ = [
     "CPU",
@@ -28,9 +29,12 @@ __all__ = [
     "by_parts",
     "cast",
     "complex_type",
+    "copied",
     "device_of",
+    "empty",
     "is_complex",
     "is_sparse",
+    "multiplied",
     "namespace",
     "on_host",
     "real_type",

@@ -91,5 +91,12 @@ class Constant:
             self._copies[key] = array if precision is None else with_precision(array, precision)
         return self._copies[key]
 
+    def of_type(self, other: Array) -> Array:
+        """As `like`, but complex too if `other` is."""
+        key = (device_of(other), other.dtype)
+        if key not in self._copies:
+            self._copies[key] = cast(self.like(other), other.dtype)
+        return self._copies[key]
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Constant, (to_host(self.array),)

@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -115,7 +115,8 @@ def share(loop: Callable[..., Any], items: int, work: int, *arguments: Any) -> l
     if work < 2 * GRAIN or (parts := min(count_for(work), items)) <= 1:
         return [loop(0, items, *arguments)]
     cuts = [items * part // parts for part in range(parts + 1)]
-    jobs = [_Job(partial(loop, *ends, *arguments)) for ends in itertools.pairwise(cuts)]
+    spans = itertools.pairwise(cuts)
+    jobs = [_Job(partial(copy_context().run, loop, *ends, *arguments)) for ends in spans]
     pool = _pool(os.getpid())
     pool.grow(parts - 1)
     try:

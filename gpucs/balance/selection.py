@@ -15,9 +15,8 @@ import numpy as np
 from gpucs.backend import Array, cast, device_of, is_complex, namespace
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
-from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.primitives.vectors import dot, norm, reals
 from gpucs.problems.base import Point
-from gpucs.problems.misfits import Squares
 from gpucs.problems.penalised import Penalised
 
 FEWEST_MEASUREMENTS = 10
@@ -26,6 +25,7 @@ STRIDE, LONGEST_WALK = 2.5, 16  # the ratio between the λ of the walk, and thei
 HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rough_steps`
 OUTLINE = 10.0  # measurements this many times larger than most are never held out
 SHADE = 0.96  # a picture's own detail can only inflate the estimate of the noise
+NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
 OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
 # Levels of `Trial.fit`. The walk passes a worse score downwards above LOOSE, and upwards below
 # CLOSE. Below EXACT, a smaller λ would only be slower. Tuned on blurs and sampled transforms too.
@@ -53,7 +53,7 @@ class _Path:
 
     def __init__(self, problem: Penalised, method: Method, limits: Limits, effort: int) -> None:
         self.problem, self.method, self.limits = problem, method, limits
-        self.steps = method.rough_steps and effort * method.rough_steps
+        self.steps = effort * (method.rough_steps(problem) or 0) or None
         self.ends: dict[float, Point] = {}
 
     def solve(self, lam: float) -> Point:
@@ -118,7 +118,7 @@ def _held_out(problem: Penalised, method: Method, limits: Limits) -> tuple[Score
     # would be another problem altogether, so they always stay.
     keys = keys + (xp.abs(b) > OUTLINE * xp.mean(xp.abs(b - xp.mean(b))) + xp.abs(xp.mean(b)))
     held = keys <= xp.sort(keys)[count - 1]
-    tested, unseen = problem.A.rows(held), b[held]
+    tested, unseen = problem.A.rows(held), problem.misfit.rows(held)
     seen = problem.with_data(problem.A.rows(~held), problem.misfit.rows(~held))
     path = _Path(seen, method, limits, HELD_OUT_STEPS)
 
@@ -127,11 +127,10 @@ def _held_out(problem: Penalised, method: Method, limits: Limits) -> tuple[Score
     def score(lam: float) -> Trial:
         nonlocal scale
         end = path.solve(lam)
-        miss = combine(1.0, tested.forward(cast(end.x, problem.double)), -1.0, unseen)
-        squares = xp.abs(miss) ** 2
+        squares = unseen.squares(unseen.residual(tested.forward(cast(end.x, problem.double))))
         median = float(xp.sort(squares)[count // 2])
         scale = scale or OUTLIER * median or float(xp.max(squares)) or 1.0
-        misfit = norm(path.problem.residual(end.x)) ** 2 / (rows - count)
+        misfit = float(xp.mean(seen.misfit.squares(seen.residual(end.x))))
         error = float(xp.sum(xp.log(1 + squares / scale)))
         fit = misfit / median if median else 1.0
         return Trial(error, end.carried(), fit, misfit, float(xp.mean(squares)))
@@ -141,22 +140,22 @@ def _held_out(problem: Penalised, method: Method, limits: Limits) -> tuple[Score
 
 def _stein(problem: Penalised, method: Method, limits: Limits) -> tuple[Score, float]:
     b, gain = problem.b, math.sqrt(problem.A.tight or 1.0)
-    parts = 2 if is_complex(b) else 1
-    noise = SHADE * noise_level(problem.A.adjoint(b)) / gain or 1e-6 * norm(b) / math.sqrt(b.size)
+    noise = problem.misfit.deviations()
+    if noise is None:
+        noise = SHADE * noise_level(problem.A.adjoint(b)) / gain
+        noise = noise or 1e-6 * norm(b) / math.sqrt(b.size)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *b.shape))
-    probe = device_of(b).put(signs[0] + 1j * signs[1] if parts == 2 else signs[0])
-    nudge = 0.2 * noise
-    nudged = problem.with_data(problem.A, Squares(combine(1.0, b, nudge, probe)))
+    probe = device_of(b).put(signs[0] + 1j * signs[1] if is_complex(b) else signs[0]) * noise
+    nudged = problem.with_data(problem.A, problem.misfit.moved(NUDGE * probe))
     paths = [_Path(each, method, limits, STEIN_STEPS) for each in (problem, nudged)]
 
     def score(lam: float) -> Trial:
         end, other = (path.solve(lam) for path in paths)
-        freedom = (
-            float(dot(probe, problem.A.forward(cast(other.x - end.x, problem.double)))) / nudge
-        )
-        return Trial(norm(problem.residual(end.x)) ** 2 + 2 * noise**2 * freedom, end)
+        response = dot(probe, problem.A.forward(cast(other.x - end.x, problem.double))) / NUDGE
+        return Trial(norm(problem.residual(end.x)) ** 2 + 2 * float(response), end)
 
-    return score, noise * gain * 0.6
+    typical = norm(probe) / math.sqrt(reals(probe).size)
+    return score, 0.6 * typical * gain * problem.misfit.stiffness / math.sqrt(problem.gain)
 
 
 def noise_level(image: Array) -> float:

@@ -32,6 +32,13 @@ def _lam(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'auto'") from None
 
 
+def _spacing(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, re.split("[xX×,]", text)))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of steps like 3,1,1") from None
+
+
 def _coil_axis(text: str) -> int | str:
     if not re.fullmatch(r"none|-?\d+", text):
         raise argparse.ArgumentTypeError(f"{text!r} is neither an axis nor 'none'")
@@ -107,6 +114,9 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
     add("--mask", metavar="FILE", help="true where measured; by default, where DATA is not zero")
     add("--coil-axis", type=_coil_axis, metavar="K", help="the coils' axis of k-space, or none")
     add("--maps", metavar="FILE", help="coil maps, laid out as DATA; by default estimated")
+    add("--weights", metavar="FILE", help="of the squared misses, laid out as DATA; 0 drops one")
+    add("--noise", choices=("gaussian", "poisson"), help="poisson is for photon counts (gaussian)")
+    add("--background", metavar="B", help="counts that x does not cause: a number, or a file")
 
     group = sub.add_argument_group("what to minimise")
     add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
@@ -119,6 +129,10 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
     )
     one("--sigma", type=float, metavar="S", help="the norm of the noise")
     add("--nonneg", action="store_true", help="a real image with no negative value")
+    add("--real", action="store_true", help="a real, signed image from complex data")
+    add("--spacing", type=_spacing, metavar="H,H", help="the voxel's size; inf leaves an axis free")
+    add("--channel-axis", type=int, metavar="K", help="of DATA; its colours share their edges")
+    add("--undecimated", action="store_true", help="a wavelet prior that favours no position")
     add("--method", default="auto", metavar="NAME", help="(auto)")
     add("--tol", type=float, metavar="T", help="the gap to reach")
     add("--max-iter", type=int, metavar="N")

@@ -14,7 +14,10 @@ NEEDS = {  # flags that mean something only beside another
     **dict.fromkeys(("shape", "rows", "order"), "--matrix"),
     **dict.fromkeys(("coil_axis", "maps"), "--operator fourier"),
     **dict.fromkeys(("scheduler", "workers"), "--stack-axis"),
+    **dict.fromkeys(("noise", "real", "spacing", "channel_axis"), "--prior tv"),
     "mask": "--operator",
+    "background": "--noise poisson",
+    "undecimated": "--prior wavelet",
 }
 
 
@@ -24,9 +27,13 @@ def check_flags(arguments: Namespace) -> None:
         "--operator": arguments.operator is not None,
         "--operator fourier": arguments.operator == "fourier",
         "--stack-axis": arguments.stack_axis is not None,
+        "--prior tv": arguments.prior == "tv",
+        "--prior wavelet": arguments.prior == "wavelet",
+        "--noise poisson": arguments.noise == "poisson",
     }
     for name, need in NEEDS.items():
-        if getattr(arguments, name) is not None and not given[need]:
+        value = getattr(arguments, name)
+        if value is not None and value is not False and value != "gaussian" and not given[need]:
             raise ValueError(f"--{name.replace('_', '-')} works only with {need}; leave it out.")
     if given["--matrix"] and arguments.shape is None and arguments.prior != "l1":
         raise ValueError("--matrix needs the shape of the image, as in --shape 64x64.")

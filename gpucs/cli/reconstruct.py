@@ -1,7 +1,6 @@
 """`gpucs reconstruct`."""
 
 import json
-import sys
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -11,57 +10,65 @@ import numpy as np
 
 import gpucs
 from gpucs import checks
-from gpucs import operators as ops
 from gpucs.backend import Array
-from gpucs.cli import model
-from gpucs.cli.devices import chosen
+from gpucs.cli import model, settings
 from gpucs.cli.outcome import exit_code
 from gpucs.errors import require
+from gpucs.instruments import Measurement
+from gpucs.instruments.channels import together
 from gpucs.io import writing
 from gpucs.io.reading import describe, locate
 from gpucs.io.stored import Stored
 from gpucs.plotting import figure
 from gpucs.result import Result
 
-SOLVERS = {"tv": "tv", "l1": "lasso", "wavelet": "analysis"}
-
 
 def run(arguments: Namespace) -> int:
     model.check_flags(arguments)
     data = describe(arguments.data, arguments.decimal)
+    if data.unit_range and arguments.noise == "poisson":
+        raise ValueError(
+            "--noise poisson needs counts, but a PNG is read as values from 0 to 1. Save the "
+            "counts as .tif or .npy."
+        )
     return (_one if arguments.stack_axis is None else _stack)(arguments, data)
 
 
-def _options(arguments: Namespace, A: ops.Operator) -> dict[str, Any]:
-    names = ("lam", "sigma", "method", "tol", "max_iter", "max_time")
-    options = {name: getattr(arguments, name) for name in names}
-    options |= {"device": chosen(arguments), "progress": sys.stderr.isatty()}
-    if arguments.lam is None and arguments.sigma is None:
-        options["lam"] = "auto"
-    if arguments.prior != "wavelet":
-        return options | {"nonneg": arguments.nonneg}
-    if arguments.nonneg:
-        raise ValueError("--prior wavelet cannot honour --nonneg; use tv or l1.")
-    return options | {"transform": ops.Wavelet(A.ishape)}
+def _measure(arguments: Namespace, values: Array) -> tuple[Measurement, dict[str, Any]]:
+    """The measurement of one image, and the arguments of its call."""
+    if arguments.channel_axis is None:
+        measurement = model.build(arguments, values)
+        return measurement, settings.options(arguments, measurement)
+    axis = checks.axis("--channel-axis", arguments.channel_axis, values.shape, "one image's DATA")
+    measurement, in_x = together(model.build(arguments, values.take(0, axis)), values, axis)
+    return measurement, settings.options(arguments, measurement) | {"channel_axis": in_x}
 
 
 def _one(arguments: Namespace, data: Stored) -> int:
     values, output = checks.raw_array("DATA", data[...]), Path(arguments.output).expanduser()
-    channels = list(np.moveaxis(values, -1, 0)) if data.colour else [values]
-    measurement = model.build(arguments, channels[0])
-    A, sources = measurement.A, (arguments.data, arguments.matrix, arguments.mask, arguments.maps)
-    inputs = [locate(source)[0] for source in sources if source is not None]
-    writing.check_output(output, A.ishape + (3,) * data.colour, data.colour, inputs)
+    apart = data.colour and arguments.channel_axis is None
+    if data.colour and arguments.channel_axis not in (None, -1, values.ndim - 1):
+        raise ValueError("DATA is a colour picture, whose channels are last: --channel-axis -1.")
+    channels = list(np.moveaxis(values, -1, 0)) if apart else [values]
+    measurement, options = _measure(arguments, channels[0])
+    A, extras = measurement.A, settings.per_measurement(arguments)
+    files = ["data", "matrix", "mask", "maps", *(name for name, v in extras.items() if v.ndim)]
+    inputs = [locate(source)[0] for name in files if (source := getattr(arguments, name))]
+    writing.check_output(output, A.ishape + (3,) * apart, data.colour, inputs)
     plot = _plot_path(arguments, output, inputs)
-    measured = [checks.array("DATA", measurement.pick(channel)) for channel in channels]
+    measured = []
+    for k, channel in enumerate(channels):
+        own = {n: v[..., k] if apart and v.shape == values.shape else v for n, v in extras.items()}
+        b = checks.array("DATA", measurement.pick(channel), finite="weights" not in extras)
+        measured.append((b, settings.picked(own, measurement)))
 
-    solve, options = getattr(gpucs, SOLVERS[arguments.prior]), _options(arguments, A)
+    solve = getattr(gpucs, settings.SOLVERS[arguments.prior])
     results: list[Result] = []
-    for b in measured:
+    for b, more in measured:
         if results and results[-1].status == "interrupted":  # the other colours get a few steps
             options |= {"lam": results[-1].lam, "sigma": None, "max_iter": 10}
-        results.append(solve(A, b, **options))
-    x = np.stack([result.x for result in results], axis=-1) if data.colour else results[0].x
+        results.append(solve(A, b, **options, **more))
+    x = np.stack([result.x for result in results], axis=-1) if apart else results[0].x
     span = (0.0, 1.0) if data.unit_range and arguments.operator == "identity" else None
     writing.save(output, x, colour=data.colour, span=span)
     if plot is not None:
@@ -70,7 +77,7 @@ def _one(arguments: Namespace, data: Stored) -> int:
 
     worst = max(results, key=lambda result: result.gap)
     if arguments.json:
-        each = {"channels": [result.summary() for result in results]} if data.colour else {}
+        each = {"channels": [result.summary() for result in results]} if apart else {}
         print(json.dumps(worst.summary() | each))
     else:
         print(
@@ -105,8 +112,8 @@ def _stack(arguments: Namespace, data: Stored) -> int:
     def part(index: int) -> Array:
         return data[(*[slice(None)] * (axis % dims), index)]
 
-    measurement = model.build(arguments, part(0))
-    b = measurement.b
+    measurement, options = _measure(arguments, part(0))
+    b, extras = measurement.b, settings.per_measurement(arguments)
     slices = Stored(
         (data.shape[axis], *b.shape), b.dtype, lambda key: measurement.pick(part(key[0]))
     )
@@ -114,10 +121,11 @@ def _stack(arguments: Namespace, data: Stored) -> int:
         measurement.A,
         slices,
         store=arguments.output,
-        solver=SOLVERS[arguments.prior],
+        solver=settings.SOLVERS[arguments.prior],
         scheduler=arguments.scheduler,
         workers=arguments.workers,
-        **_options(arguments, measurement.A),
+        **options,
+        **settings.picked(extras, measurement),
     )
     if arguments.json:
         gaps = [None if np.isnan(gap) else gap for gap in result.gap]

@@ -11,5 +11,7 @@ from gpucs.operators import Operator
 class Measurement:
     A: Operator
     b: Array = field(repr=False)
-    pick: Callable[[Array], Array] = field(repr=False)  # b, from other data in the same layout
+    # The measured entries of other data in the same layout. With `checked=False` it takes anything
+    # of that layout, such as weights, and does not ask that the rest be zero.
+    pick: Callable[..., Array] = field(repr=False)
     notes: tuple[str, ...] = ()  # what was guessed, and how to overrule it

@@ -42,7 +42,7 @@ def single_pixel(
     if checks.choice("`order`", order, ("C", "F")) == "F":
         matrix = matrix[:, np.arange(width).reshape(shape, order="F").ravel()]
 
-    def pick(values: Array) -> Array:
+    def pick(values: Array, checked: bool = True) -> Array:
         return values.reshape(-1)[:rows]
 
     return Measurement(reshaped(as_operator(matrix, "`matrix`"), shape), pick(data), pick)

@@ -25,14 +25,17 @@ def sampled(data: Any, operator: str, *, mask: Any = None) -> Measurement:
     counts as measured, and every coefficient that is not zero.
     """
     data, kind = checks.raw_array("`data`", data), checks.choice("`operator`", operator, OPERATORS)
-    if kind == "identity" and mask is None:
-        return Measurement(ops.Identity(np.squeeze(data).shape or 1), np.squeeze(data), np.squeeze)
-    implied, mask = mask is None, nonzero(np.squeeze(data)) if mask is None else as_mask(mask)
+    whole = kind == "identity" and mask is None
+    implied = mask is None
+    if not whole:
+        mask = nonzero(np.squeeze(data)) if implied else as_mask(mask)
 
-    def pick(values: Array) -> Array:
-        return measured(np.squeeze(values), mask, implied)
+    def pick(values: Array, checked: bool = True) -> Array:
+        values = np.squeeze(values)
+        return values if whole else measured(values, mask, implied and checked)
 
-    return Measurement(OPERATORS[kind](mask), pick(data), pick)
+    A = ops.Identity(np.squeeze(data).shape or 1) if whole else OPERATORS[kind](mask)
+    return Measurement(A, pick(data), pick)
 
 
 def as_mask(values: Any) -> Array:

@@ -45,8 +45,8 @@ def cartesian(
     implied, kspace = mask is None, coils_first(data)
     mask = nonzero(kspace).any(axis=0) if mask is None else mask
 
-    def pick(values: Array) -> Array:
-        return np.stack([measured(coil, mask, implied) for coil in coils_first(values)])
+    def pick(values: Array, checked: bool = True) -> Array:
+        return np.stack([measured(c, mask, implied and checked) for c in coils_first(values)])
 
     b = pick(data)
     if maps is not None:

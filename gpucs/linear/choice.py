@@ -3,7 +3,6 @@
 ADMM's x-step and the dual bound's projection are both this system, with different weights.
 """
 
-from gpucs.linear.iterative import Iterative, Split
 from gpucs.linear.spectral import Spectral, shared_basis
 from gpucs.linear.system import System
 from gpucs.linear.woodbury import Woodbury
@@ -13,12 +12,11 @@ WOODBURY_ROWS = 4500  # its Gram matrix and one factor then take a few seconds o
 WOODBURY_ENTRIES = 2**27  # of A; a transformed copy is made, and one in single precision
 
 
-def system_type(A: Operator, T: Operator) -> type[System]:
+def system_type(A: Operator, T: Operator, one_level: bool) -> type[System] | None:
+    """The exact solve that fits, if one does. `one_level`: T ignores a constant at most."""
     if shared_basis(A, T) is not None:
         return Spectral
-    if A.basis is not None and T.basis is not None:
-        return Split
     rows, columns = A.shape
     small = rows <= WOODBURY_ROWS and rows * columns <= WOODBURY_ENTRIES
     dense = A.matrix is not None and not A.real_domain and (not A.matrix.sparse or rows <= 1000)
-    return Woodbury if small and dense and (T.tight or T.stencil) else Iterative
+    return Woodbury if small and dense and one_level and (T.tight or T.stencil) else None

@@ -1,6 +1,6 @@
 """The system where one basis makes it diagonal."""
 
-from gpucs.backend import Array, is_complex
+from gpucs.backend import Array, Scalar, is_complex
 from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE, PIXELS, Basis
@@ -15,7 +15,7 @@ class Filter:
         self.basis, self.real = basis, not is_complex(like)
         self.first, self.second = (basis.restrict(v, self.real) for v in (first, second))
 
-    def __call__(self, x: Array, weight: float, offset: Array = None) -> Array:
+    def __call__(self, x: Array, weight: Scalar, offset: Array = None) -> Array:
         """This overwrites x. `offset` is added to its coefficients first."""
         c = self.analyse(x)
         divide_spectrum(c, offset, weight, self.first, self.second)
@@ -37,17 +37,31 @@ class FusedFilter(Filter):
     def __init__(self, basis: Basis, first: Array, second: Array, like: Array) -> None:
         super().__init__(basis, cosine_filter.bundled(first), cosine_filter.bundled(second), like)
 
-    def __call__(self, x: Array, weight: float, offset: Array = None) -> Array:
+    def __call__(self, x: Array, weight: Scalar, offset: Array = None) -> Array:
         return cosine_filter.apply(x, offset, weight, self.first, self.second)
 
     def analyse(self, x: Array) -> Array:
         return cosine_filter.bundled(super().analyse(x))
 
 
+def lasting_filter(basis: Basis, first: Array, second: Array, like: Array) -> Filter:
+    """The quickest filter for many uses."""
+    fused = basis == COSINE and not is_complex(like) and cosine_filter.covers(first)
+    return (FusedFilter if fused else Filter)(basis, first, second, like)
+
+
 def shared_basis(A: Operator, T: Operator) -> Basis | None:
     if A.tight is not None:
         return PIXELS if T.tight is not None else T.basis
     return A.basis if T.tight is not None or T.basis == A.basis else None
+
+
+def pseudo_inverse(T: Operator, like: Array, shift: float = 0.0) -> Filter:
+    """At a weight of zero, (TᴴT + shift)⁺ for a T that has its `own_basis`."""
+    basis, values = own_basis(T), T.eigenvalues(like)
+    assert basis is not None
+    values += shift
+    return Filter(basis, values, values, like)
 
 
 def own_basis(T: Operator) -> Basis | None:
@@ -59,13 +73,14 @@ class Spectral(System):
 
     uses_guess = False
 
-    def __init__(self, A: Operator, T: Operator, shift: float, like: Array, typical: float) -> None:
-        super().__init__(A, T, shift, like, typical)
+    def __init__(
+        self, A: Operator, T: Operator, shift: float, like: Array, mean_image: Array
+    ) -> None:
+        super().__init__(A, T, shift, like, mean_image)
         basis = shared_basis(A, T)
         assert basis is not None
         first, second = A.eigenvalues(like), T.eigenvalues(like) + shift
-        fused = basis == COSINE and not is_complex(like) and cosine_filter.covers(first)
-        self.filter = (FusedFilter if fused else Filter)(basis, first, second, like)
+        self.filter = lasting_filter(basis, first, second, like)
 
     def prepare(self, data: Array, multiplier: Array = None) -> Array:
         return self.filter.coefficients(self.A.adjoint(data))

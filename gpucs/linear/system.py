@@ -2,23 +2,19 @@
 
 from typing import Any
 
-import numpy as np
-
-from gpucs.backend import Array, namespace
+from gpucs.backend import Array
 from gpucs.operators import Operator
-from gpucs.primitives.vectors import norm
 
 
 class System:
-    """`like` has the device and type of the solves, and is a random image unless they are `exact`.
-    `typical` is the mean of AᴴA's diagonal.
-    """
+    """`like` has the device and type of the solves. `mean_image` is A·1 if A measures that."""
 
-    exact = True
     uses_guess = True
     too_coarse = False  # whether it has found that its precision cannot solve the system
 
-    def __init__(self, A: Operator, T: Operator, shift: float, like: Array, typical: float) -> None:
+    def __init__(
+        self, A: Operator, T: Operator, shift: float, like: Array, mean_image: Array
+    ) -> None:
         self.A, self.T, self.shift = A, T, shift
 
     def prepare(self, data: Array, multiplier: Array = None) -> Array:
@@ -33,16 +29,9 @@ class System:
         """The solution, which may take the place of q. `guess` is the last one, and is kept."""
         raise NotImplementedError
 
-    def project(self, q: Array, weight: float, guess: Array) -> tuple[Array, Array | None]:
+    def project(self, q: Array, weight: float) -> tuple[Array, Array | None]:
         """The solution x for no data, and −weight·Ax if that comes with it."""
-        return self.solve(q, weight, guess=guess), None
+        return self.solve(q, weight), None
 
     def tune(self, least: float, most: float) -> None:
         """Prepare for weights in this range. Only this and `project` may wait for the device."""
-
-
-def mean_image(A: Operator, like: Array, typical: float) -> Array | None:
-    """A·1 in the type of `like`, or None where that is zero to rounding."""
-    image = A.forward(namespace(like).ones(A.ishape, dtype=like.dtype))
-    eps = max(np.finfo(like.dtype).eps, np.finfo(A.precision or np.float64).eps)
-    return image if norm(image) > 100 * eps * (typical * A.shape[1]) ** 0.5 else None

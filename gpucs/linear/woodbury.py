@@ -13,10 +13,10 @@ more unknown.
 from dataclasses import dataclass
 from typing import Any
 
-from gpucs.backend import Array, Scalar, namespace
+from gpucs.backend import Array, Scalar, namespace, with_precision
 from gpucs.linear.gram import Gram, Inverse
 from gpucs.linear.spectral import Filter, own_basis
-from gpucs.linear.system import System, mean_image
+from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.primitives.vectors import combine, dot
 
@@ -30,14 +30,16 @@ class _Iterate:
 
 
 class Woodbury(System):
-    def __init__(self, A: Operator, T: Operator, shift: float, like: Array, typical: float) -> None:
-        super().__init__(A, T, shift, like, typical)
+    def __init__(
+        self, A: Operator, T: Operator, shift: float, like: Array, mean_image: Array
+    ) -> None:
+        super().__init__(A, T, shift, like, mean_image)
         values, basis = T.eigenvalues(like) + shift, own_basis(T)
         assert basis is not None
         self.mean_image: Array = None
         if T.stencil is not None:
             values.reshape(-1)[:1] = 0
-            self.mean_image = mean_image(A, like, typical)
+            self.mean_image = None if mean_image is None else with_precision(mean_image, like.dtype)
             if self.mean_image is None and shift:  # then the shift alone fixes the mean
                 self.mean_image = namespace(like).zeros(A.oshape, dtype=like.dtype)
         self.filter = Filter(basis, values, values, like)
@@ -68,7 +70,7 @@ class Woodbury(System):
         state.mean = state.mean + lift * weight
         return x + (self.filter(pull, 0.0) + lift)
 
-    def project(self, q: Array, weight: float, guess: Array) -> tuple[Array, Array]:
+    def project(self, q: Array, weight: float) -> tuple[Array, Array]:
         """x and u agree whichever inverse is used, so the one at hand will do."""
         if self.inverse is None:
             self.tune(weight, weight)

@@ -2,6 +2,7 @@
 
 from gpucs.methods.dual_gradient import DualGradient
 from gpucs.methods.imaging.admm import ADMM
+from gpucs.methods.imaging.near_circulant import NearCirculant
 from gpucs.methods.imaging.pdncg import PDNCG
 from gpucs.methods.smooth.cgso import CGSO
 from gpucs.methods.smooth.nesterov import Nesterov
@@ -24,6 +25,7 @@ __all__ = [
     "PDNCG",
     "ConstrainedCGSO",
     "DualGradient",
+    "NearCirculant",
     "Nesterov",
     "NonlinearCG",
     "WorkingSets",

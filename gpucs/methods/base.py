@@ -37,8 +37,10 @@ class Method:
 
     name: str
     default_max_iter: ClassVar[int] = 100_000
-    # Warm-started steps after which x is good enough to judge its λ by, if a count can say that.
-    rough_steps: ClassVar[int | None] = None
+
+    def rough_steps(self, problem: Any) -> int | None:
+        """Warm-started steps after which x is good enough to judge its λ by, if a count can say."""
+        return None
 
     def refuse(self, problem: Any) -> str | None:
         """What in `problem` this method cannot honour, if anything."""

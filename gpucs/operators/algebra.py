@@ -9,13 +9,24 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, namespace
+from gpucs.backend import (
+    Array,
+    Constant,
+    Shape,
+    complex_type,
+    copied,
+    empty,
+    multiplied,
+    on_host,
+    threads,
+)
 from gpucs.operators.base import Operator, Wrapper
-from gpucs.operators.bases import Basis
 from gpucs.operators.foreign import as_operator, is_operator
 from gpucs.operators.sampling import Mask
 
 __all__ = ["Mask", "as_operator", "is_operator"]
+
+LEAST_PART = 2**13  # rows and columns; a smaller product is mostly Python, which one thread runs
 
 
 class Composite(Operator):
@@ -27,8 +38,22 @@ class Composite(Operator):
         self.parts = [as_operator(part, "an operand") for part in parts]
         self.is_complex = any(part.is_complex for part in self.parts)
         self.real_domain = any(part.real_domain for part in self.parts)
+        self.reentrant = all(part.reentrant for part in self.parts)
+        self.rounding = max(part.rounding for part in self.parts)
         known = [part.precision for part in self.parts if part.precision is not None]
         self.precision = np.result_type(*known) if known else None
+
+    def _each(self, vectors: Sequence[Array], adjoint: bool = False) -> list[Array]:
+        """Each part applied to its own vector. On the host, threads share many small parts."""
+
+        def apply(start: int, stop: int) -> list[Array]:
+            pairs = zip(self.parts[start:stop], vectors[start:stop], strict=True)
+            with threads.limited(max(1, threads.count() * (stop - start) // len(self.parts))):
+                return [part.adjoint(v) if adjoint else part.forward(v) for part, v in pairs]
+
+        work = sum(sum(part.shape) for part in self.parts)
+        shared = self.reentrant and on_host(vectors[0]) and work >= LEAST_PART * len(self.parts)
+        return list(itertools.chain(*threads.share(apply, len(self.parts), work * shared)))
 
     def _norm_by(self, join: Any) -> float | None:
         norms = [part.norm for part in self.parts]
@@ -79,6 +104,9 @@ class Product(Composite):
     def rows(self, keep: Array) -> Operator:
         return Product(self.outer.rows(keep), self.inner)
 
+    def weighted(self, roots: Array) -> Operator:
+        return Product(self.outer.weighted(roots), self.inner)
+
 
 class Scaled(Wrapper):
     def __init__(self, inner: Operator, factor: complex) -> None:
@@ -92,20 +120,38 @@ class Scaled(Wrapper):
         self.stencil = self.matrix = None
 
     def forward(self, x: Array) -> Array:
-        return self.inner.forward(x) * self.factor
+        return self._times(self.inner.forward(x), self.factor)
 
     def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(y * self.factor.conjugate())
+        return self.inner.adjoint(self._times(y, self.factor.conjugate()))
+
+    def _times(self, v: Array, factor: complex) -> Array:
+        return multiplied(v, factor, complex_type(v.dtype) if factor.imag else None)
 
     def eigenvalues(self, like: Array) -> Array:
         return self.inner.eigenvalues(like) * abs(self.factor) ** 2
 
-    def diagonal(self, basis: Basis, like: Array) -> Array | None:
-        values = self.inner.diagonal(basis, like)
-        return None if values is None else values * abs(self.factor) ** 2
-
     def rows(self, keep: Array) -> Operator:
         return Scaled(self.inner.rows(keep), self.factor)
+
+    def weighted(self, roots: Array) -> Operator:
+        return Scaled(self.inner.weighted(roots), self.factor)
+
+
+class Weighted(Wrapper):
+    """diag(roots)·A."""
+
+    def __init__(self, inner: Operator, roots: Array) -> None:
+        super().__init__(inner)
+        self._roots = Constant(roots)
+        self.norm = None if inner.norm is None else inner.norm * float(roots.max())
+        self.tight = self.basis = self.stencil = self.matrix = None
+
+    def forward(self, x: Array) -> Array:
+        return multiplied(self.inner.forward(x), self._roots.like(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(multiplied(y, self._roots.like(y)))
 
 
 class Sum(Composite):
@@ -117,12 +163,10 @@ class Sum(Composite):
         self.ishape, self.oshape, self.norm = first.ishape, first.oshape, self._norm_by(sum)
 
     def forward(self, x: Array) -> Array:
-        a, b = (part.forward(x.reshape(part.ishape)) for part in self.parts)
-        return a + b.reshape(self.oshape)
+        return total(self._each([x.reshape(part.ishape) for part in self.parts]), self.oshape)
 
     def adjoint(self, y: Array) -> Array:
-        a, b = (part.adjoint(y.reshape(part.oshape)) for part in self.parts)
-        return a + b.reshape(self.ishape)
+        return total(self._each([y.reshape(part.oshape) for part in self.parts], True), self.ishape)
 
 
 def split(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
@@ -131,7 +175,21 @@ def split(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
 
 
 def join(arrays: Sequence[Array]) -> Array:
-    return namespace(arrays[0]).concat([array.reshape(-1) for array in arrays])
+    out = empty(arrays[0], (sum(a.size for a in arrays),), _common_type(arrays))
+    for piece, array in zip(split(out, [a.shape for a in arrays]), arrays, strict=True):
+        piece[...] = array
+    return out
+
+
+def total(arrays: Sequence[Array], shape: Shape) -> Array:
+    out = copied(arrays[0].reshape(shape), _common_type(arrays))
+    for array in arrays[1:]:
+        out += array.reshape(shape)
+    return out
+
+
+def _common_type(arrays: Sequence[Array]) -> np.dtype:
+    return np.result_type(*{array.dtype for array in arrays})
 
 
 class Stack(Composite):
@@ -149,11 +207,10 @@ class Stack(Composite):
             self.basis = loose[0].basis
 
     def forward(self, x: Array) -> Array:
-        return join([part.forward(x.reshape(part.ishape)) for part in self.parts])
+        return join(self._each([x.reshape(part.ishape) for part in self.parts]))
 
     def adjoint(self, y: Array) -> Array:
-        pieces = zip(self.parts, split(y, [part.oshape for part in self.parts]), strict=True)
-        return sum(part.adjoint(piece).reshape(self.ishape) for part, piece in pieces)
+        return total(self._each(split(y, [part.oshape for part in self.parts]), True), self.ishape)
 
     def eigenvalues(self, like: Array) -> Array:
         return sum(part.eigenvalues(like).reshape(self.ishape) for part in self.parts)

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Shape, device_of, is_sparse, namespace, real_type, with_precision
+from gpucs.backend import (
+    Array,
+    Shape,
+    device_of,
+    is_sparse,
+    multiplied,
+    namespace,
+    real_type,
+    with_precision,
+)
 from gpucs.operators.bases import Basis
 from gpucs.primitives.stencil import Stencil
 
@@ -30,6 +39,8 @@ class Operator:
     basis: Basis | None = None  # in which AᴴA is diagonal; see `eigenvalues`
     stencil: Stencil | None = None  # if it takes differences that the fused passes can take
     matrix: Any = None  # the Matrix behind it, if its entries can be read
+    reentrant: bool = False  # whether threads may apply it, and others like it, at the same time
+    rounding: float = 2.0**-52  # the relative error of a product with a vector of doubles
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ operator` to us
 
@@ -41,19 +52,19 @@ class Operator:
 
     def normal(self, x: Array) -> Array:
         """AᴴA x."""
-        return self.adjoint(self.forward(x)) if self.tight is None else x * self.tight
+        return self.adjoint(self.forward(x)) if self.tight is None else multiplied(x, self.tight)
 
     def eigenvalues(self, like: Array) -> Array:
         """Those of AᴴA in `basis`, of shape `ishape`, in the device and precision of `like`."""
         return namespace(like).full(self.ishape, self.tight, dtype=real_type(like.dtype))
 
-    def diagonal(self, basis: Basis, like: Array) -> Array | None:
-        """The diagonal of AᴴA in any basis, or a close guess, if known. Preconditioners use it."""
-        return self.eigenvalues(like) if self.tight is not None or basis == self.basis else None
-
     def rows(self, keep: Array) -> "Operator":
         """The operator that takes only the measurements where the flat mask `keep` is true."""
         return _algebra().Mask(keep) @ self
+
+    def weighted(self, roots: Array) -> "Operator":
+        """The operator whose measurements are these times the positive `roots`, of `oshape`."""
+        return _algebra().Weighted(self, roots)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -136,6 +147,3 @@ class Wrapper(Operator):
 
     def eigenvalues(self, like: Array) -> Array:
         return self.inner.eigenvalues(like)
-
-    def diagonal(self, basis: Basis, like: Array) -> Array | None:
-        return self.inner.diagonal(basis, like)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpucs.backend import Array, Shape, cast, is_complex, namespace
+from gpucs.backend import Array, Shape, cast, copied, is_complex, namespace
 from gpucs.primitives.transforms import dct, fourier, walsh
 
 
@@ -11,7 +11,7 @@ class Basis:
     """The pixel basis, and the interface of the others. Transforms act on the last `dims` axes."""
 
     def forward(self, x: Array, dims: int, overwrite: bool = False) -> Array:
-        return x if overwrite else x.copy()
+        return x if overwrite else copied(x)
 
     def inverse(self, c: Array, dims: int, overwrite: bool = False) -> Array:
         return self.forward(c, dims, overwrite)
@@ -40,7 +40,7 @@ class Cosine(Basis):
 
 class Walsh(Basis):
     def forward(self, x: Array, dims: int, overwrite: bool = False) -> Array:
-        return walsh.walsh(x if overwrite else x.copy())
+        return walsh.walsh(x if overwrite else copied(x))
 
 
 class Fourier(Basis):

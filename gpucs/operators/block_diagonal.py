@@ -32,9 +32,7 @@ class BlockDiagonal(Composite):
             self.parts = [self.matrix]
 
     def forward(self, x: Array) -> Array:
-        pieces = split(x, [part.ishape for part in self.parts])
-        return join([part.forward(piece) for part, piece in zip(self.parts, pieces, strict=True)])
+        return join(self._each(split(x, [part.ishape for part in self.parts])))
 
     def adjoint(self, y: Array) -> Array:
-        pieces = split(y, [part.oshape for part in self.parts])
-        return join([part.adjoint(piece) for part, piece in zip(self.parts, pieces, strict=True)])
+        return join(self._each(split(y, [part.oshape for part in self.parts]), True))

@@ -5,7 +5,17 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Constant, cast, device_of, fft, is_complex, namespace, real_type
+from gpucs.backend import (
+    Array,
+    Constant,
+    cast,
+    device_of,
+    empty,
+    fft,
+    is_complex,
+    namespace,
+    real_type,
+)
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import FOURIER
 
@@ -17,6 +27,7 @@ class Convolution(Operator):
     """
 
     basis = FOURIER
+    reentrant = True
 
     def __init__(self, kernel: Any, shape: Any) -> None:
         kernel = checks.array("kernel", kernel)
@@ -39,7 +50,7 @@ class Convolution(Operator):
         real = not (self.is_complex or is_complex(x))
         c = FOURIER.analyse(x) if real else FOURIER.forward(x, x.ndim)
         gains = self._gains.like(x)[..., : c.shape[-1]]
-        c *= gains.conj() if adjoint else gains
+        c *= namespace(c).conj(gains, out=empty(c)) if adjoint else gains
         return FOURIER.synthesise(c, self.ishape, real)
 
     def forward(self, x: Array) -> Array:

@@ -98,12 +98,16 @@ class Foreign(Operator):
         left = float(dot(cast(image, y.dtype), y))
         right = float(dot(x, cast(back if is_complex(x) else back.real, x.dtype)))
         tolerance = 1e-4 if self.precision == np.float32 else 1e-8
-        if not abs(left - right) <= tolerance * norm(image) * norm(y):
+        miss = abs(left - right) / (norm(image) * norm(y) or 1.0)
+        if not miss <= tolerance:
             raise ValueError(
                 f"The adjoint of {self.name} is wrong: ⟨Ax, y⟩ = {left:.9g} but ⟨x, Aᴴy⟩ = "
                 f"{right:.9g}. It must be the conjugate transpose, not the inverse, with the same "
                 "scaling. If it computes in single precision, declare that as its dtype."
             )
+        self.rounding = float(np.finfo(self.precision or np.float64).eps)
+        if miss > 100 * self.rounding:  # the errors of its entries mostly cancel in that sum
+            self.rounding = miss * math.sqrt(y.size)
 
     def _call(self, adjoint: bool, v: Array) -> Array:
         function: Callable[[Array], Array]

@@ -15,7 +15,7 @@ class Gabor(Operator):
     (ceil(n / hop), channels).
     """
 
-    is_complex = True
+    is_complex = reentrant = True
     norm = tight = 1.0
 
     def __init__(

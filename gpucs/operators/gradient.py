@@ -17,6 +17,7 @@ class Differences(Operator):
     """The ∇ of a stencil."""
 
     stencil: Stencil
+    reentrant = True
 
     def __init__(self, stencil: Stencil) -> None:
         self.stencil, self.ishape, self.oshape = stencil, stencil.shape, stencil.field_shape

@@ -13,6 +13,7 @@ from gpucs.backend import (
     device_of,
     is_complex,
     is_sparse,
+    linalg,
     namespace,
     on_host,
     real_type,
@@ -34,7 +35,7 @@ class Matrix(Operator):
     """
 
     def __init__(self, matrix: Any, name: str = "A", deferred: bool = False) -> None:
-        self.sparse = is_sparse(matrix)
+        self.sparse = self.reentrant = is_sparse(matrix)  # BLAS has threads of its own
         matrix = matrix if self.sparse else checks.raw_array(name, matrix)
         if matrix.ndim != 2 or 0 in matrix.shape:
             raise ValueError(
@@ -130,6 +131,14 @@ class Matrix(Operator):
             return stored[indices] if self.transposed else stored[:, indices].T
         columns.gather(stored, indices, 0 if self.transposed else 1, out)
         return out
+
+    def weighted(self, roots: Array) -> Operator:
+        """A copy in double precision, so that nothing is rounded."""
+        entries = with_precision(self.entries(roots), np.float64)
+        if not self.sparse:
+            return Matrix(entries * roots[:, None])
+        places = namespace(roots).arange(roots.size + 1, dtype=np.int32)
+        return Matrix(linalg.csr(roots, places[:-1], places, (roots.size,) * 2) @ entries)
 
     def rows(self, keep: Array) -> Operator:
         keep = device_of(self.home).put(keep)

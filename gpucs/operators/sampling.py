@@ -7,32 +7,52 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Constant, cast, complex_type, device_of, namespace, real_type
+from gpucs.backend import (
+    Array,
+    Constant,
+    cast,
+    complex_type,
+    copied,
+    device_of,
+    namespace,
+    real_type,
+)
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import COSINE, FOURIER, PIXELS, WALSH, Basis
+from gpucs.operators.views import Reshaped
+from gpucs.primitives.sampling import pick, place
 
 
 class Identity(Operator):
     """x itself, for denoising."""
 
     norm = tight = 1.0
+    reentrant = True
 
     def __init__(self, shape: Any) -> None:
         self.ishape = self.oshape = checks.shape("shape", shape)
 
     def forward(self, x: Array) -> Array:
-        return x.copy()
+        return copied(x)
 
     def adjoint(self, y: Array) -> Array:
-        return y.copy()
+        return copied(y)
+
+    def rows(self, keep: Array) -> Operator:
+        return Mask(keep.reshape(self.ishape))
+
+    def weighted(self, roots: Array) -> Operator:
+        everything = Mask(np.ones(self.ishape, np.bool_)).weighted(roots.reshape(-1))
+        return Reshaped(everything, self.ishape, self.oshape)
 
 
 class Sampled(Operator):
     """`full[mask]`, where `full` holds all the coefficients of x."""
 
-    norm = 1.0
+    norm: float = 1.0
+    reentrant = True
     basis: Basis
-    _phases: Constant | None = None
+    _factors: Constant | None = None  # of the samples
 
     def __init__(self, mask: Any) -> None:
         mask = checks.mask("mask", mask)
@@ -51,27 +71,37 @@ class Sampled(Operator):
 
     def forward(self, x: Array) -> Array:
         full = x if self.basis == PIXELS else self.basis.forward(x, x.ndim)
-        out = namespace(x).take(full.reshape(-1), self._indices.like(x), axis=0)
-        return out if self._phases is None else out * self._phases.like(x)
+        return pick(full.reshape(1, -1), *self._tables(full))[0]
 
     def adjoint(self, y: Array) -> Array:
-        dtype = complex_type(y.dtype) if self.is_complex else y.dtype
-        full = namespace(y).zeros(self.ishape, dtype=dtype)
-        values = y if self._phases is None else y * self._phases.like(y).conj()
-        full.reshape(-1)[self._indices.like(y)] = values
+        y = cast(y, complex_type(y.dtype)) if self.is_complex else y
+        full = place(y.reshape(1, -1), *self._tables(y), self.shape[1]).reshape(self.ishape)
         return self.basis.inverse(full, full.ndim, overwrite=True)
+
+    def _tables(self, like: Array) -> tuple[Array, Array | None]:
+        return self._indices.like(like), self._factors and self._factors.of_type(like)
 
     def eigenvalues(self, like: Array) -> Array:
         values = namespace(like).zeros(self.ishape, dtype=real_type(like.dtype))
-        values.reshape(-1)[self._indices.like(like)] = 1
+        squares = 1 if self._factors is None else abs(self._factors.like(like)) ** 2
+        values.reshape(-1)[self._indices.like(like)] = squares
         return values
 
     def rows(self, keep: Array) -> Operator:
-        subset, keep = copy.copy(self), device_of(self._indices.array).put(keep)
-        subset._keep(self._indices.array[keep])
-        if self._phases is not None:
-            subset._phases = Constant(self._phases.array[keep])
+        subset = copy.copy(self)
+        subset._keep(self._indices.like(keep, convert=False)[keep])
+        subset._scale(self._factors and self._factors.like(keep, convert=False)[keep], self.norm)
         return subset
+
+    def weighted(self, roots: Array) -> Operator:
+        other = copy.copy(self)
+        factors = roots if self._factors is None else roots * self._factors.like(roots)
+        other._scale(factors, self.norm * float(roots.max()))
+        return other
+
+    def _scale(self, factors: Array | None, norm: float) -> None:
+        self._factors, self.norm = None if factors is None else Constant(factors), norm
+        self.tight = self.tight if factors is None else None
 
 
 class Mask(Sampled):
@@ -99,7 +129,7 @@ class PartialFourier(Sampled):
     def _locate(self, positions: Array) -> Array:
         if self.centered:
             positions, phases = uncenter(positions, self.ishape)
-            self._phases = Constant(phases)
+            self._factors = Constant(phases)
         return positions
 
 

@@ -5,10 +5,20 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Constant, cast, complex_type, device_of, namespace
+from gpucs.backend import (
+    Array,
+    Constant,
+    cast,
+    complex_type,
+    copied,
+    device_of,
+    is_complex,
+    namespace,
+)
 from gpucs.operators.base import Operator
-from gpucs.operators.bases import FOURIER, Basis
+from gpucs.operators.bases import FOURIER
 from gpucs.operators.sampling import uncenter
+from gpucs.primitives.sampling import from_coils, pick, place, to_coils
 
 CALIBRATION = 24  # samples across the centre of k-space, at most
 LEAST_CALIBRATION = 4
@@ -21,7 +31,7 @@ class Sense(Operator):
     `centered` is false.
     """
 
-    is_complex = True
+    is_complex = reentrant = True
 
     def __init__(self, maps: Any, mask: Any, centered: bool = True) -> None:
         maps, mask = checks.array("maps", maps), checks.mask("mask", mask)
@@ -40,31 +50,18 @@ class Sense(Operator):
                 indices, phases = uncenter(indices, self.ishape)
             self.oshape = len(maps), indices.size
             self.norm = float(xp.max(xp.sum(xp.abs(maps) ** 2, axis=0))) ** 0.5 * (1 + 1e-6)
-            sampled = xp.zeros(self.ishape)
-            sampled.reshape(-1)[indices] = 1
-            # The coils smear each frequency, so the diagonal is the mask blurred by their spectra.
-            spread = xp.sum(xp.abs(FOURIER.forward(maps, mask.ndim)) ** 2, axis=0)
-            product = FOURIER.analyse(sampled) * xp.conj(FOURIER.analyse(cast(spread, np.float64)))
-            diagonal = FOURIER.synthesise(product, self.ishape, True) / sampled.size**0.5
-            tables = maps, xp.conj(maps), indices, phases, xp.maximum(diagonal, 0.0)
-        self._maps, self._conjugates, self._indices, self._phases, self._diagonal = map(
-            Constant, tables
-        )
+        self._maps, self._indices, self._phases = map(Constant, (maps, indices, phases))
 
     def forward(self, x: Array) -> Array:
-        kspace = FOURIER.forward(self._maps.like(x) * x, x.ndim, overwrite=True)
-        kspace = kspace.reshape(len(kspace), -1)
-        return namespace(x).take(kspace, self._indices.like(x), axis=1) * self._phases.like(x)
+        x = x if is_complex(x) else copied(x, complex_type(x.dtype))
+        kspace = FOURIER.forward(to_coils(self._maps.like(x), x), x.ndim, overwrite=True)
+        return pick(kspace.reshape(len(kspace), -1), self._indices.like(x), self._phases.like(x))
 
     def adjoint(self, y: Array) -> Array:
-        kspace = namespace(y).zeros((len(y), *self.ishape), dtype=complex_type(y.dtype))
-        kspace.reshape(len(y), -1)[:, self._indices.like(y)] = y * self._phases.like(y).conj()
-        images = FOURIER.inverse(kspace, len(self.ishape), overwrite=True)
-        images *= self._conjugates.like(y)
-        return namespace(y).sum(images, axis=0)
-
-    def diagonal(self, basis: Basis, like: Array) -> Array | None:
-        return self._diagonal.like(like).copy() if basis == FOURIER else None
+        y, maps = cast(y, complex_type(y.dtype)), self._maps.like(y)
+        kspace = place(y, self._indices.like(y), self._phases.like(y), self.shape[1])
+        images = FOURIER.inverse(kspace.reshape(maps.shape), len(self.ishape), overwrite=True)
+        return from_coils(maps, images)
 
     @staticmethod
     def estimate_maps(kspace: Any, calibration: int | None = None) -> Array:

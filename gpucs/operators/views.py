@@ -1,9 +1,8 @@
 """The ways in which a problem looks at the operator that it was given."""
 
-from gpucs.backend import Array, Constant, Shape, cast, complex_type, real_type
+from gpucs.backend import Array, Constant, Shape, complex_type, copied, is_complex, namespace
 from gpucs.checks import without_ones
 from gpucs.operators.base import Operator, Wrapper
-from gpucs.operators.bases import Basis
 
 
 class Reshaped(Wrapper):
@@ -24,15 +23,50 @@ class Reshaped(Wrapper):
     def eigenvalues(self, like: Array) -> Array:
         return self.inner.eigenvalues(like).reshape(self.ishape)
 
-    def diagonal(self, basis: Basis, like: Array) -> Array | None:
-        return Operator.diagonal(self, basis, like)
-
     def rows(self, keep: Array) -> Operator:
         return Reshaped(self.inner.rows(keep), self.ishape)
+
+    def weighted(self, roots: Array) -> Operator:
+        inner = self.inner.weighted(roots.reshape(self.inner.oshape))
+        return Reshaped(inner, self.ishape, self.oshape)
 
 
 def reshaped(operator: Operator, ishape: Shape) -> Operator:
     return operator if operator.ishape == ishape else Reshaped(operator, ishape)
+
+
+class Moved(Wrapper):
+    """The same map, from images whose axis `source` has been moved to `destination`."""
+
+    def __init__(self, inner: Operator, source: int, destination: int) -> None:
+        super().__init__(inner)
+        self.move, self.ishape = (
+            (source, destination),
+            moved_shape(inner.ishape, source, destination),
+        )
+        self.stencil = self.matrix = None
+
+    def forward(self, x: Array) -> Array:
+        return self.inner.forward(moved(x, *self.move[::-1]))
+
+    def adjoint(self, y: Array) -> Array:
+        return moved(self.inner.adjoint(y), *self.move)
+
+    def eigenvalues(self, like: Array) -> Array:
+        return moved(self.inner.eigenvalues(like), *self.move)  # each basis goes axis by axis
+
+    def rows(self, keep: Array) -> Operator:
+        return Moved(self.inner.rows(keep), *self.move)
+
+
+def moved_shape(shape: Shape, source: int, destination: int) -> Shape:
+    sizes = list(shape)
+    sizes.insert(destination, sizes.pop(source))
+    return tuple(sizes)
+
+
+def moved(x: Array, source: int, destination: int) -> Array:
+    return copied(namespace(x).moveaxis(x, source, destination))
 
 
 class OnReals(Wrapper):
@@ -43,10 +77,11 @@ class OnReals(Wrapper):
         self.is_complex = self.real_domain = True
 
     def forward(self, x: Array) -> Array:
-        return cast(self.inner.forward(x), complex_type(x.dtype))
+        y = self.inner.forward(x)
+        return y if is_complex(y) else copied(y, complex_type(y.dtype))
 
     def adjoint(self, y: Array) -> Array:
-        return cast(self.inner.adjoint(y).real, real_type(y.dtype))
+        return copied(self.inner.adjoint(y).real)
 
     def rows(self, keep: Array) -> Operator:
         return OnReals(self.inner.rows(keep))

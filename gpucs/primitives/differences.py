@@ -1,18 +1,18 @@
 """∇ and ∇ᴴ on their own."""
 
-from gpucs.backend import Array, namespace
+from gpucs.backend import Array, empty
 from gpucs.primitives import stencil as st
 from gpucs.primitives.jit import compiled, scratch
 
 
 def gradient(stencil: st.Stencil, x: Array) -> Array:
-    out = namespace(x).empty(stencil.field_shape, dtype=x.dtype)
+    out = empty(x, stencil.field_shape)
     stencil.sweep(_gradient, "differences:gradient", x, out)
     return out
 
 
 def gradient_adjoint(stencil: st.Stencil, field: Array) -> Array:
-    out = namespace(field).empty(stencil.shape, dtype=field.dtype)
+    out = empty(field, stencil.shape)
     stencil.sweep(_adjoint, "differences:gradient_adjoint", field, out)
     return out
 

@@ -22,9 +22,14 @@ def repair_pass(stencil: st.Stencil, phi: Array, y: Array, y_next: Array, out: A
     return stencil.sweep(_repair, "dual_bound:repair_pass", phi, y, y_next, out, finish="max")
 
 
-def add_differences(stencil: st.Stencil, phi: Array, y: Array) -> Scalar:
-    """y += ∇φ, and the largest |y|² after that."""
-    return stencil.sweep(_add, "dual_bound:add_differences", phi, y, finish="max")
+def add_differences(stencil: st.Stencil, phi: Array, y: Array) -> None:
+    """y += ∇φ."""
+    stencil.sweep(_add, "dual_bound:add_differences", phi, y)
+
+
+def largest_square(stencil: st.Stencil, y: Array) -> Scalar:
+    """max |y|², or NaN if y holds one."""
+    return stencil.sweep(_largest, "dual_bound:field_peak", y, finish="max")
 
 
 @compiled
@@ -91,9 +96,9 @@ def _repair(
 
 
 @compiled
-def _add(start: int, stop: int, grid: st.Grid, phi: Array, y: Array) -> float:
+def _add(start: int, stop: int, grid: st.Grid, phi: Array, y: Array) -> None:
     rows = st.components(grid)
-    d, v, squares, peak = scratch(y, rows), scratch(y, rows), real_scratch(y, rows), 0.0
+    d, v = scratch(y, rows), scratch(y, rows)
     i, high = st.span(grid, start, stop)
     while i < high:
         at, n, last = st.next_run(grid, i, i, high, v)
@@ -101,6 +106,17 @@ def _add(start: int, stop: int, grid: st.Grid, phi: Array, y: Array) -> float:
         st.fetch(grid, y, at, n, v)
         _accumulate(grid, v, d, n, 1)
         st.store(grid, v, at, n, y)
+        i += n
+
+
+@compiled
+def _largest(start: int, stop: int, grid: st.Grid, y: Array) -> float:
+    rows = st.components(grid)
+    v, squares, peak = scratch(y, rows), real_scratch(y, rows), 0.0
+    i, high = st.span(grid, start, stop)
+    while i < high:
+        at, n, last = st.next_run(grid, i, i, high, v)
+        st.fetch(grid, y, at, n, v)
         peak = _peak(grid, v, n, last, squares, peak)
         i += n
     return peak

@@ -24,6 +24,7 @@ def compiled(function: Function) -> Function:
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"},
         "_nrt": False,
+        "forceinline": True,  # a call would copy the tuples that describe a grid or a plan
         "no_cfunc_wrapper": True,
     }
     try:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpucs.backend import Array, Scalar, kernels, namespace, on_host, real_type, threads
+from gpucs.backend import Array, Scalar, empty, kernels, on_host, real_type, threads
 from gpucs.primitives.jit import compiled, inner, times
 
 LIGHT = 4  # these loops do about a quarter of the work per element that threads.GRAIN assumes
@@ -22,6 +22,15 @@ def dot(x: Array, y: Array) -> Scalar:
     return np.float64(sum(threads.share(_dot, x.size, x.size // LIGHT, x, y)))
 
 
+def energy(x: Array, weights: Array) -> Scalar:
+    """Σ weights·|x|², for real weights."""
+    if not on_host(x):
+        return kernels.reduce_over("vectors:energy", x, x.size, x, weights, x.size)
+    return np.float64(
+        sum(threads.share(_energy, x.size, x.size // LIGHT, x.ravel(), reals(weights)))
+    )
+
+
 def norm(x: Array) -> float:
     """‖x‖₂, on the host: this waits for the device."""
     return float(dot(x, x)) ** 0.5
@@ -34,7 +43,7 @@ def ratio(top: Scalar, bottom: Scalar) -> Scalar:
 
 def combine(a: Scalar, x: Array, b: Scalar, y: Array, out: Array | None = None) -> Array:
     """a x + b y for real a and b. `out` may be x or y."""
-    out = namespace(x).empty_like(x) if out is None else out
+    out = empty(x) if out is None else out
     if on_host(x):
         real, flat = real_type(x.dtype).type, reals(out)
         arguments = real(a), reals(x), real(b), reals(y), flat
@@ -55,7 +64,7 @@ def _pass(factor: Scalar) -> tuple[Array, float]:
 
 def shrink(x: Array, scale: Scalar, weights: Array, nonneg: bool = False) -> Array:
     """Move each entry towards zero by scale·weight, in modulus; with `nonneg`, to at least zero."""
-    out = namespace(x).empty_like(x)
+    out = empty(x)
     if on_host(x):
         arguments = x.reshape(-1), weights.dtype.type(scale), reals(weights), nonneg
         threads.share(_shrink, x.size, x.size // LIGHT, *arguments, out.reshape(-1))
@@ -67,7 +76,7 @@ def shrink(x: Array, scale: Scalar, weights: Array, nonneg: bool = False) -> Arr
 
 
 def divide_spectrum(
-    c: Array, offset: Array | None, weight: float, first: Array, second: Array
+    c: Array, offset: Array | None, weight: Scalar, first: Array, second: Array
 ) -> None:
     """c ← (c + offset) / (weight·first + second), and zero where that divisor is."""
     if on_host(c):
@@ -76,7 +85,7 @@ def divide_spectrum(
         threads.share(_divide, c.size, c.size // LIGHT, *arguments)
     else:
         kernel = "vectors:divide_spectrum"
-        kernels.launch_over(kernel, c, c.size, c, offset, float(weight), first, second, c.size)
+        kernels.launch_over(kernel, c, c.size, c, offset, *_pass(weight), first, second, c.size)
 
 
 @compiled
@@ -84,6 +93,15 @@ def _dot(start: int, stop: int, x: Array, y: Array) -> float:
     x, y, total = x[start:stop], y[start:stop], 0.0
     for i in range(x.size):
         total += np.float64(x[i]) * np.float64(y[i])
+    return total
+
+
+@compiled
+def _energy(start: int, stop: int, x: Array, weights: Array) -> float:
+    x, weights, total = x[start:stop], weights[start:stop], 0.0
+    for i in range(x.size):
+        wide = times(x[i], 1.0)
+        total += weights[i] * inner(wide, wide)
     return total
 
 

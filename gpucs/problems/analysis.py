@@ -1,34 +1,41 @@
-"""½‖Ax − b‖² + λ·Σ|Tx|: total variation and ℓ1-analysis."""
+"""misfit(Ax) + λ·Σ|Tx|: total variation and ℓ1-analysis."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpucs.backend import Array, cast
+from gpucs.backend import Array, cast, with_precision
 from gpucs.linear.choice import system_type
-from gpucs.linear.system import System, mean_image
+from gpucs.linear.iterative import Iterative
+from gpucs.linear.majoriser import majoriser
+from gpucs.linear.spectral import own_basis
+from gpucs.linear.system import System
 from gpucs.operators import Operator
-from gpucs.operators.bases import FOURIER
+from gpucs.operators.bases import COSINE, FOURIER, Basis
 from gpucs.primitives.vectors import dot, ratio, scaled
 from gpucs.problems.base import Certificate, Point, Ray
+from gpucs.problems.flats import Flats
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.penalised import Penalised
 from gpucs.problems.priors import Prior
-from gpucs.problems.restoration import along, restore_exactly, restore_iteratively
+from gpucs.problems.proof import prove
+from gpucs.problems.restoration import Duals, restore_both, restore_field
 
 # How freely y moves, in units of mean|Tx|/λ. Tuned on photographs from 25% of their DCT; an
 # iterative solve gets less, because the system's condition grows with it.
-FREEDOM, ITERATIVE_FREEDOM = 3000.0, 10.0
+FREEDOM, ITERATIVE_FREEDOM = 3000.0, 0.1
 
 
-class Duals(NamedTuple):
-    """A point near Aᴴy + slack = Tᴴg, in double precision. The certificate overwrites it."""
+class Aim(NamedTuple):
+    """The point that is being certified, and the gap that is wanted."""
 
-    y: Array
-    g: Array
-    slack: Array
+    r: Array
+    objective: float
+    prior: float  # its value, without λ
+    tol: float
 
 
 @dataclass
@@ -40,9 +47,13 @@ class PrimalDual(Point):
     def carried(self) -> Point:
         return replace(self, y=None)
 
-    def duals(self, problem: "Analysis", r: Array, prior_value: float, allowance: float) -> Duals:
-        """The method's best offer to the certificate, which aims at a gap of `allowance`."""
+    def duals(self, problem: "Analysis", aim: Aim) -> Duals:
+        """The method's best offer to the certificate."""
         raise NotImplementedError
+
+    def polished(self, problem: "Analysis", aim: Aim, duals: Duals, pull: Array) -> Duals:
+        """The offer with a better g and slack, now that y is fixed and Aᴴy is `pull`."""
+        return duals
 
 
 class Analysis(Penalised):
@@ -50,23 +61,22 @@ class Analysis(Penalised):
         self, A: Operator, misfit: Misfit, dtype: np.dtype, nonneg: bool, prior: Prior
     ) -> None:
         super().__init__(A, misfit, dtype, nonneg)
-        self.prior = prior
-        in_fourier = not A.tight and A.diagonal(FOURIER, self.b) is not None
-        self.split_prior = prior.circulant() if in_fourier else prior  # the form that solves use
-        self.system_type = system_type(A, self.split_prior.transform)
-        self._systems: dict[Any, System] = {}
-
-        # Differences ignore a constant image, so only the data can fix the mean.
-        self.flat_value, self.flat_residual = self.xp.zeros((), dtype=self.double), self.b
-        self.mean_image: Array = None
-        if prior.fused:
-            self.mean_image = mean_image(A, self.flat_value, self.typical_curvature)
-        if self.mean_image is not None:
-            value = along(self.b, self.mean_image, self.double.kind == "c")
-            value = self.xp.maximum(value, 0.0) if nonneg else value
-            self.flat_value = cast(cast(value, dtype), self.double)
-            self.flat_residual = self.b - self.mean_image * self.flat_value
+        self.prior, self.flats = prior, None
+        self._kept: dict[Any, Any] = {}  # systems and spectra, which serve at every λ
+        self.levels, self.flat_residual = self.xp.zeros((), dtype=self.double), self.b
+        if prior.flat_axes is not None:
+            self.flats = Flats(A, prior.flat_axes, self.levels, self.typical_curvature)
+            self.levels = cast(cast(self.flats.fit(misfit, nonneg), dtype), self.double)
+            if self.flats.mean_image is not None:
+                self.flat_residual = misfit.residual(self.flats.measured(self.levels))
         self.flat_objective = misfit.value(self.flat_residual)
+
+        # The exact solve of ADMM's system, if there is one, and the form of the prior that it uses.
+        self.split_prior = prior.circulant() if A.basis == FOURIER and not A.tight else prior
+        one_level = self.flats is None or self.flats.single
+        self.exact = (
+            system_type(A, self.split_prior.transform, one_level) if misfit.quadratic else None
+        )
 
     def with_data(self, A: Operator, misfit: Misfit) -> Self:
         return type(self)(A, misfit, self.dtype, self.nonneg, self.prior)
@@ -75,25 +85,36 @@ class Analysis(Penalised):
         return self.prior.value(cast(x, self.double))
 
     def flat(self) -> Array:
-        """The best image that the prior does not charge for."""
-        return self.zeros() + self.flat_value
+        return self.zeros() + self.levels
 
     def back_projection(self) -> Array:
         """One steepest descent step on the misfit from `flat`: a start, and the scale of x."""
-        direction = self.A.adjoint(self.flat_residual)
-        if self.prior.fused:
-            direction -= self.xp.mean(direction)
+        direction = self._without_levels(self.A.adjoint(self.flat_residual))
         image = self.A.forward(direction)
-        step = ratio(dot(direction, direction), dot(image, image))
-        direction = scaled(step, direction)
-        direction += self.flat_value
+        direction = scaled(ratio(dot(direction, direction), dot(image, image)), direction)
+        direction += self.levels
         return direction
+
+    def _without_levels(self, image: Array) -> Array:
+        if self.flats is not None:
+            image -= self.flats.sums(image) / self.flats.pixels
+        return image
+
+    @cached_property
+    def gain(self) -> float:
+        """The size of TᴴT: one for plain differences, and for an orthonormal transform."""
+        T = self.prior.transform
+        if T.stencil is not None or T.tight:
+            return T.tight or max(self.prior.stencil.scales) ** 2
+        image = T.forward(x := self.probe())
+        return float(dot(image, image) / dot(x, x)) or 1.0
 
     @cached_property
     def length(self) -> float:
         """A first guess at the mean of |Tx|."""
         guess = self.prior.value(self.back_projection()) / self.prior.groups
-        return guess or (2 * self.flat_objective / self.typical_curvature / self.A.shape[1]) ** 0.5
+        square = float(dot(self.flat_residual, self.flat_residual)) / self.typical_curvature
+        return guess or (self.gain * square / self.A.shape[1]) ** 0.5 or 1.0
 
     def first_lam(self) -> float:
         # A blur passes the picture far more strongly than it does a typical direction.
@@ -101,15 +122,34 @@ class Analysis(Penalised):
         picture -= self.xp.mean(picture)
         image = self.A.forward(picture)
         curvature = float(ratio(dot(image, image), dot(picture, picture)))
-        return max(self.typical_curvature, curvature / 4) * self.length
+        curvature = self.misfit.stiffness * max(self.typical_curvature, curvature / 4)
+        return curvature * self.length / self.gain
 
     def system(self, dtype: np.dtype, shift: float = 0.0) -> System:
-        if dtype not in self._systems or self._systems[dtype].shift != shift:
-            kind = self.system_type
-            like = cast(self.probe(), dtype) if not kind.exact else self.xp.zeros(1, dtype=dtype)
-            parts = self.A, self.split_prior.transform, shift, like, self.typical_curvature
-            self._systems[dtype] = kind(*parts)
-        return self._systems[dtype]
+        if dtype not in self._kept or self._kept[dtype].shift != shift:
+            like, T = self.xp.zeros(1, dtype=dtype), self.split_prior.transform
+            mean_image = None if self.flats is None else self.flats.mean_image
+            self._kept[dtype] = (self.exact or Iterative)(self.A, T, shift, like, mean_image)
+        return self._kept[dtype]
+
+    def spectra(self, like: Array) -> tuple[Basis, Array, Array]:
+        """A fast basis, and in it maps above AᴴA and TᴴT. That for T is exact if T declares it."""
+        T = self.prior.transform
+        basis = T.basis if T.basis is not None and not T.tight else COSINE
+        if (key := ("spectra", like.dtype)) not in self._kept:
+            first = majoriser(self.A, basis, with_precision(self.b, like.dtype))
+            if own_basis(T) is not None:
+                self._kept[key] = basis, first, T.eigenvalues(like)
+            else:
+                self._kept[key] = basis, first, majoriser(T, basis, self.prior.field(like))
+        return self._kept[key]
+
+    def freedom(self, aim: Aim) -> float:
+        """The weight of AᴴA in a projection onto the dual's equality."""
+        freedom = FREEDOM if self.exact else ITERATIVE_FREEDOM
+        return (
+            freedom * aim.prior / self.prior.groups / self.lam or self.gain / self.typical_curvature
+        )
 
     def certify(self, point: Point, tol: float) -> Certificate:
         x = point.x.astype(self.dtype)
@@ -118,25 +158,38 @@ class Analysis(Penalised):
         r, prior = self.residual(x), self.penalty(x)
         objective = self.misfit.value(r) + self.lam * prior
         bound, ray = 0.0, (0.0, 0.0)
-        if isinstance(point, PrimalDual) and np.isfinite(objective):
-            bound, ray = self._bound(point.duals(self, r, prior, tol * objective), prior)
+        if isinstance(point, PrimalDual) and not math.isnan(objective):
+            bound, ray = self._bound(
+                x, point, Aim(r, min(objective, self.flat_objective), prior, tol)
+            )
         if self.flat_objective <= objective:
             x, objective, prior = cast(self.flat(), self.dtype), self.flat_objective, 0.0
         bound = objective if objective <= self.negligible else bound
         return Certificate(x, objective, bound, prior=prior, ray=ray)
 
-    def freedom(self, prior_value: float) -> float:
-        """The weight of AᴴA in a projection onto the dual's equality."""
-        freedom = FREEDOM if self.system_type.exact else ITERATIVE_FREEDOM
-        return freedom * prior_value / self.prior.groups / self.lam or 1 / self.typical_curvature
+    def _bound(self, x: Array, point: PrimalDual, aim: Aim) -> tuple[float, Ray]:
+        prior, duals = self.prior, point.duals(self, aim)
+        if self.flats is not None:
+            self.flats.balance(duals.y, self.misfit.curvature(duals.y * self.lam), duals.slack)
+        if prior.reach is None:
+            system = self.system(self.double)
+            assert isinstance(system, Iterative)
+            restore_both(system, prior, duals := _in_double(duals), self.freedom(aim))
+        offers, y = [duals], duals.y
+        del duals
 
-    def _bound(self, duals: Duals, prior_value: float) -> tuple[float, Ray]:
-        (y, g, slack), T = duals, self.prior.transform
-        if T.tight or T.stencil is not None:
-            peak = restore_exactly(self.A, self.prior, self.mean_image, y, g, slack)
-        else:
-            system, weight = self.system(self.double), self.freedom(prior_value)
-            peak = restore_iteratively(self.A, self.prior, system, y, g, weight)
-        if not peak < np.inf:
+        def complete(pull: Array) -> tuple[Array, Array | None]:
+            _, g, slack = _in_double(point.polished(self, aim, offers.pop(), pull))
+            if slack is not None and self.flats is not None:
+                slack = self.flats.absorb(pull, slack)
+            if prior.reach is not None:
+                restore_field(prior, pull, g, slack)
+            return g, slack
+
+        if (proof := prove(self.A, prior, x, y, complete)) is None:
             return 0.0, (0.0, 0.0)
-        return self.misfit.bound(y, max(peak, 1e-30), self.lam)  # the peak is zero if Aᴴy is
+        return self.misfit.bound(y, self.lam, *proof), self.misfit.ray(y, *proof)
+
+
+def _in_double(duals: Duals) -> Duals:
+    return Duals._make(None if v is None else with_precision(v, np.float64) for v in duals)

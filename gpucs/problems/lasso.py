@@ -78,7 +78,7 @@ class Lasso(Penalised):
         if self.has_free:
             r, correlation = self._off_free_columns(x, r, correlation)
         peak = max(self.peak(correlation), 1e-30 * self.lam)  # it is zero if nothing pushes
-        bound, ray = self.misfit.bound(r, peak, self.lam)
+        bound, ray = self.misfit.bound(r, self.lam, peak), self.misfit.ray(r, peak)
         bound = objective if objective <= self.negligible else bound
         return Certificate(x, objective, bound, prior=prior, ray=ray)
 

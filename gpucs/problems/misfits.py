@@ -1,16 +1,21 @@
 """How far Ax is from the data. Each misfit is a function of the residual r = b − Ax."""
 
+import math
 from typing import Self
 
 import numpy as np
 
-from gpucs.backend import Array, with_precision
+from gpucs.backend import Array, Constant, namespace, with_precision
+from gpucs.primitives import splitting
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Ray
 
 
 class Misfit:
-    """`b` is in double precision. A dual point y is minus a gradient, so it is r for squares."""
+    """`b` is in double precision. A dual point y stands for minus the gradient at Ax."""
+
+    quadratic: bool  # whether it is ½‖r‖², which exact linear solves and `sigma=` need
+    stiffness = 1.0  # its typical second derivative
 
     def __init__(self, b: Array) -> None:
         self.b = with_precision(b, np.float64)
@@ -23,26 +28,133 @@ class Misfit:
         """The misfit of the measurements where the flat mask `keep` is true."""
         raise NotImplementedError
 
+    def moved(self, change: Array) -> Self:
+        """The misfit of b + change."""
+        raise NotImplementedError
+
+    def deviations(self) -> Array | None:
+        """Those of the noise in each measurement, if the data itself tells them."""
+        return None
+
     def value(self, r: Array) -> float:
         raise NotImplementedError
 
-    def bound(self, y: Array, peak: float, lam: float) -> tuple[float, Ray]:
-        """The dual's value at a multiple t·y with t·peak ≤ λ, and the ray of y if it has one."""
+    def squares(self, r: Array) -> Array:
+        """Twice each measurement's share of the value, and finite."""
         raise NotImplementedError
+
+    def slope(self, r: Array) -> Array:
+        """The y of this residual, as a new array."""
+        raise NotImplementedError
+
+    def curvature(self, y: Array) -> Array | float:
+        """The second derivatives where the slope is y."""
+        raise NotImplementedError
+
+    def dual_step(self, step: splitting.DualStep) -> None:
+        """A pass with the proximal map of the conjugate."""
+        raise NotImplementedError
+
+    def bound(self, y: Array, lam: float, peak: float = 1.0, excess: float = 0.0) -> float:
+        """Its share of the dual at t·y, less t·excess, for a good t between 0 and λ/peak."""
+        raise NotImplementedError
+
+    def ray(self, y: Array, peak: float, excess: float = 0.0) -> Ray:
+        """What bounds the optimum at any λ or σ, if y/peak is feasible at λ = 1."""
+        return 0.0, 0.0
 
 
 class Squares(Misfit):
-    """½‖r‖², whose share of the dual is Re⟨y, b⟩ − ½‖y‖²."""
+    """½‖r‖², whose share of the dual is Re⟨y, b⟩ − ½‖y‖². Weights are folded into A and b."""
+
+    quadratic = True
 
     def rows(self, keep: Array) -> Self:
         return type(self)(self.b.reshape(-1)[keep])
 
+    def moved(self, change: Array) -> Self:
+        return type(self)(self.b + change)
+
     def value(self, r: Array) -> float:
         return 0.5 * norm(r) ** 2
 
-    def bound(self, y: Array, peak: float, lam: float) -> tuple[float, Ray]:
-        inner, length = ray = float(dot(y, self.b)) / peak, norm(y) / peak
+    def squares(self, r: Array) -> Array:
+        return abs(r) ** 2
+
+    def slope(self, r: Array) -> Array:
+        return r.copy()
+
+    def curvature(self, y: Array) -> float:
+        return 1.0
+
+    def dual_step(self, step: splitting.DualStep) -> None:
+        splitting.squares_step(step)
+
+    def bound(self, y: Array, lam: float, peak: float = 1.0, excess: float = 0.0) -> float:
+        inner, length = self.ray(y, 1.0, excess)
         if not (inner > 0 and length > 0):
-            return 0.0, ray
-        t = min(lam, inner / length / length)
-        return t * inner - 0.5 * (t * length) ** 2, ray
+            return 0.0
+        t = min(lam / peak, inner / length / length)
+        return t * inner - 0.5 * (t * length) ** 2
+
+    def ray(self, y: Array, peak: float, excess: float = 0.0) -> Ray:
+        return (float(dot(y, self.b)) - excess) / peak, norm(y) / peak
+
+
+class Counts(Misfit):
+    """Σ μ − n + n·log(n/μ), for counts n of mean μ = Ax + background. So b is n − background.
+
+    Where n is zero, a μ below zero counts as zero. Its share of the dual is
+    Σ n·log(1 + y) − background·y, for y ≥ −1, with y ≤ 0 where n is zero.
+    """
+
+    quadratic = False
+    DARK = 1e-3  # a μ below this share of n is taken for it, wherever a finite answer is needed
+
+    def __init__(self, counts: Array, background: Array) -> None:
+        self.counts, self.background = (with_precision(v, np.float64) for v in (counts, background))
+        super().__init__(self.counts - self.background)
+        self.xp, self._counts, self.lit = namespace(counts), Constant(self.counts), self.counts > 0
+        self._inverse = Constant(self.lit / (self.counts + ~self.lit))  # zero where n is
+        self.stiffness = 1 / (float(self.xp.mean(self.counts)) or 1.0)
+
+    def rows(self, keep: Array) -> Self:
+        return type(self)(*(v.reshape(-1)[keep] for v in (self.counts, self.background)))
+
+    def moved(self, change: Array) -> Self:
+        return type(self)(self.xp.maximum(self.counts + change, 0.0), self.background)
+
+    def deviations(self) -> Array:
+        return self.counts**0.5
+
+    def value(self, r: Array) -> float:
+        share = r * self._inverse.array  # 1 − μ/n
+        return math.inf if bool(self.xp.any(share >= 1)) else float(self._terms(r, share).sum())
+
+    def squares(self, r: Array) -> Array:
+        return 2 * self._terms(r, self._share(r))
+
+    def _share(self, r: Array) -> Array:
+        return self.xp.minimum(r * self._inverse.array, 1 - self.DARK)
+
+    def _terms(self, r: Array, share: Array) -> Array:
+        lit = self.counts * (-share - self.xp.log1p(-share))
+        return self.xp.where(self.lit, lit, self.xp.maximum(-r, 0.0))
+
+    def slope(self, r: Array) -> Array:
+        share = self._share(r)
+        return self.xp.where(self.lit, share / (1 - share), -1.0)
+
+    def curvature(self, y: Array) -> Array:
+        return (1 + y) ** 2 * self._inverse.like(y)
+
+    def dual_step(self, step: splitting.DualStep) -> None:
+        splitting.counts_step(step, self._counts.like(step.r))
+
+    def bound(self, y: Array, lam: float, peak: float = 1.0, excess: float = 0.0) -> float:
+        xp = self.xp
+        if bool(xp.any((y > 0) & ~self.lit)):
+            return 0.0
+        t = min(lam / max(peak, 1.0), (1 - 1e-15) / max(float(xp.max(-y)), 1e-300))
+        value = dot(self.counts, xp.log1p(t * y)) - t * (dot(self.background, y) + excess)
+        return max(0.0, float(value))

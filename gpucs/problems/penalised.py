@@ -63,9 +63,16 @@ class Penalised:
         return cast(device_of(self.b).put(values), self.double)
 
     @cached_property
+    def gain(self) -> float:
+        """The square of the prior's units."""
+        return 1.0
+
+    @cached_property
     def negligible(self) -> float:
         """An objective that is zero to the precision of the answer, so has no relative error."""
-        return 0.5 * (4 * float(np.finfo(self.dtype).eps) * norm(self.b)) ** 2
+        return (
+            0.5 * self.misfit.stiffness * (4 * float(np.finfo(self.dtype).eps) * norm(self.b)) ** 2
+        )
 
     @cached_property
     def typical_curvature(self) -> float:

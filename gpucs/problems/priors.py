@@ -4,8 +4,9 @@ import dataclasses
 import math
 from typing import Any
 
-from gpucs.backend import Array, complex_type, namespace
-from gpucs.operators import Gradient, Operator
+from gpucs.backend import Array, complex_type, empty, namespace
+from gpucs.operators import Operator
+from gpucs.operators.gradient import Differences
 from gpucs.primitives import huber
 from gpucs.primitives.stencil import FREE, NEUMANN, Stencil
 
@@ -16,14 +17,20 @@ class Prior:
     Where T takes differences the primitive applies T and Tᴴ itself, and the other two do nothing.
     """
 
-    def __init__(
-        self, transform: Operator, isotropic: bool = False, stencil: Stencil | None = None
-    ) -> None:
+    def __init__(self, transform: Operator) -> None:
         self.transform = transform
         self.fused = transform.stencil is not None
-        stencil = stencil or transform.stencil or Stencil(transform.oshape, differenced=False)
-        self.stencil = dataclasses.replace(stencil, isotropic=isotropic)
-        self.groups = math.prod(stencil.shape if isotropic else stencil.field_shape)
+        self.stencil = stencil = transform.stencil or Stencil(transform.oshape, differenced=False)
+        self.groups = math.prod(stencil.extents)
+        self.groups *= len(stencil.extents) if not stencil.isotropic else 1
+        # The axes along which Tx = 0 makes x constant, if that is all that it does.
+        self.flat_axes: tuple[int, ...] | None = None
+        # A bound on ‖T⁺‖₂, if the null space of T is known.
+        self.reach = transform.tight**-0.5 if transform.tight else None
+        if self.fused:
+            along = list(zip(stencil.extents, stencil.scales, strict=True))
+            self.flat_axes = tuple(k + stencil.channelled for k, (_, s) in enumerate(along) if s)
+            self.reach = max((n / (2 * s) for n, s in along if s), default=0.0)
 
     def lift(self, x: Array) -> Array:
         return x if self.fused else self.transform.forward(x)
@@ -40,7 +47,7 @@ class Prior:
 
     def buffer(self, x: Array) -> Array:
         """Room for a primitive's output."""
-        return namespace(x).empty(self.stencil.shape, dtype=self._dtype(x))
+        return empty(x, self.stencil.shape, self._dtype(x))
 
     def _dtype(self, x: Array) -> Any:
         return complex_type(x.dtype) if self.transform.is_complex else x.dtype
@@ -52,5 +59,4 @@ class Prior:
         """
         if not self.fused or self.stencil.boundary != NEUMANN:
             return self
-        free = dataclasses.replace(self.stencil, boundary=FREE)
-        return Prior(Gradient(free.shape, periodic=True), free.isotropic, free)
+        return Prior(Differences(dataclasses.replace(self.stencil, boundary=FREE)))

@@ -1,62 +1,48 @@
-"""Restoring Aᴴy + s = Tᴴg in double precision. The proof rests on this."""
+"""Restoring the dual's equality Aᴴy + s = Tᴴg in double precision, before proof.py checks it."""
 
-import numpy as np
+from typing import NamedTuple
 
 from gpucs.backend import Array
 from gpucs.linear.iterative import Iterative
-from gpucs.linear.spectral import Filter, own_basis
-from gpucs.linear.system import System
+from gpucs.linear.spectral import pseudo_inverse
 from gpucs.operators import Operator
 from gpucs.primitives.dual_bound import add_differences
-from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.primitives.vectors import combine, norm
 from gpucs.problems.priors import Prior
 
-ROUNDING = 1e-10  # the relative miss of the equality that an iterative restoration may leave
+REFINEMENTS, MOST_STEPS = 4, 2000
 
 
-def along(r: Array, image: Array, is_complex: bool) -> Array:
-    """The c for which c·image is nearest to r."""
-    c = dot(image, r)
-    if is_complex:
-        c = c + 1j * dot(image * 1j, r)
-    return c / dot(image, image)
+class Duals(NamedTuple):
+    """A point near that equality. y is in double precision, and all may be overwritten."""
+
+    y: Array
+    g: Array
+    slack: Array | None
 
 
-def restore_exactly(
-    A: Operator, prior: Prior, image: Array, y: Array, g: Array, slack: Array
-) -> float:
-    """By g += T(TᴴT)⁺(Aᴴy + s − Tᴴg), once that difference is in the range of Tᴴ."""
-    T = prior.transform
-    if image is not None:
-        c = along(y, image, y.dtype.kind == "c" and not A.real_domain)
-        y -= image * (c if slack is None else c + slack.sum() / dot(image, image))
-    miss = A.adjoint(y)
-    combine(1.0, miss, -1.0, T.adjoint(g), out=miss)
-    if slack is not None and (image is not None or not prior.fused):  # else s must be zero
-        miss += slack
-    basis, values = own_basis(T), T.eigenvalues(miss)
-    assert basis is not None
-    phi = Filter(basis, values, values, miss)(miss, 0.0)
-    return float(add_differences(prior.stencil, prior.lift(phi), g)) ** 0.5
+def miss_of(pull: Array, T: Operator, g: Array, slack: Array | None) -> Array:
+    miss = T.adjoint(g)
+    combine(1.0, pull, -1.0, miss, out=miss)
+    return miss if slack is None else combine(1.0, miss, 1.0, slack, out=miss)
 
 
-def restore_iteratively(
-    A: Operator, prior: Prior, system: System, y: Array, g: Array, weight: float
-) -> float:
-    """By moving y and g together, which needs no knowledge of the null space of T."""
-    T, peak = prior.transform, np.inf
-    single = any(part.precision == np.float32 and part.matrix is None for part in (A, T))
-    for _ in range(4):
-        target = A.adjoint(y)
-        miss = target - T.adjoint(g)
-        allowed, missed = (1e-5 if single else ROUNDING) * norm(target), norm(miss)
-        if peak < np.inf and missed <= allowed:
-            return peak
-        if isinstance(system, Iterative):
-            eta = min(0.1, 0.1 * allowed / missed) if missed else 0.1
-            phi = system.iterate(miss, weight, None, min(5 * miss.size + 20, 2000), eta).x
-        else:
-            phi = system.solve(miss, weight)
+def restore_field(prior: Prior, pull: Array, g: Array, slack: Array | None) -> None:
+    """g += T(TᴴT)⁺(Aᴴy + s − Tᴴg), where a fast basis gives that inverse."""
+    miss = miss_of(pull, prior.transform, g, slack)
+    add_differences(prior.stencil, prior.lift(pseudo_inverse(prior.transform, miss)(miss, 0.0)), g)
+
+
+def restore_both(system: Iterative, prior: Prior, duals: Duals, weight: float) -> None:
+    """Move y and g together, which needs no knowledge of the null space of T."""
+    (y, g, slack), A, T, last = duals, system.A, prior.transform, None
+    for _ in range(REFINEMENTS):
+        pull = A.adjoint(y)
+        miss = miss_of(pull, T, g, slack)
+        missed, floor = norm(miss), max(A.rounding, T.rounding) * norm(pull)
+        if missed <= 10 * floor or (last is not None and missed > last / 2):
+            return
+        steps, last = min(5 * miss.size + 20, MOST_STEPS), missed
+        phi = system.iterate(miss, weight, steps, max(1e-10, min(0.1, floor / missed)))
         combine(1.0, y, -weight, A.forward(phi), out=y)
-        peak = float(add_differences(prior.stencil, prior.lift(phi), g)) ** 0.5
-    return np.inf
+        add_differences(prior.stencil, prior.lift(phi), g)

@@ -19,6 +19,8 @@ from gpucs.primitives import (
     huber,
     low_rank,
     patterns,
+    sampling,
+    splitting,
     vectors,
 )
 from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
@@ -44,8 +46,9 @@ def _vectors(draw: Draw, shape: Shape) -> Iterator[Any]:
     yield vectors.combine(0.5, x, vectors.dot(x, x) / x.size, y, out=y)
     first, second = (abs(draw(shape)) for _ in range(2))
     first.reshape(-1)[:1] = second.reshape(-1)[:1] = 0
-    for offset in (y, None):
-        vectors.divide_spectrum(x, offset, 0.3, first, second)
+    yield vectors.energy(x, first)
+    for offset, weight in ((y, 0.3), (None, vectors.dot(y, y) / y.size)):
+        vectors.divide_spectrum(x, offset, weight, first, second)
         yield x
     yield vectors.shrink(draw(shape), vectors.dot(y, y) / y.size, first)
     yield vectors.shrink(draw(shape, real=True), 0.5, first, nonneg=True)
@@ -74,13 +77,39 @@ def _admm(draw: Draw, shape: Shape) -> Iterator[Any]:
     yield from (v, rhs)
 
 
+def _splitting(draw: Draw, shape: Shape) -> Iterator[Any]:
+    scalars = 0.7, 0.2, 1.8, 0.3
+    step = splitting.DualStep._make([*(draw(shape) for _ in range(4)), *scalars])
+    splitting.squares_step(step)
+    yield from step[:4]
+    step = splitting.DualStep._make([*(draw(shape, real=True) for _ in range(4)), *scalars])
+    counts = draw(shape, real=True)
+    splitting.counts_step(step, abs(counts) + counts)
+    yield from step[:4]
+    pull, normal, x, q = (draw(shape) for _ in range(4))
+    splitting.right_side(pull, normal, x, 0.5, -2.0, 0.25, q)
+    splitting.accumulate(normal, pull, 0.5, 1.0, x)
+    splitting.average_slack(step.r, 0.25, 0.3, counts)
+    yield from (pull, normal, x, q, counts)
+
+
+def _sampling(draw: Draw, shape: Shape) -> Iterator[Any]:
+    maps, size = draw((3, *shape)), math.prod(shape)
+    yield sampling.from_coils(maps, sampling.to_coils(draw((3, *shape)), draw(shape)))
+    indices = size - 1 - namespace(maps).arange(0, size, 2)
+    for factors in (None, draw(indices.shape)):
+        yield sampling.pick(maps.reshape(3, size), indices, factors)
+        yield sampling.place(draw((3, indices.size)), indices, factors, size)
+
+
 def _dual_bound(draw: Draw, shape: Shape) -> Iterator[Any]:
     for stencil in _stencils(shape):
         phi, out, y, y_next = (draw(s) for s in (shape, shape, *[stencil.field_shape] * 2))
         dual_bound.average_ball(stencil, y, 0.3, y_next)
         yield from (dual_bound.project_ball(stencil, y), y_next)
         yield from (dual_bound.repair_pass(stencil, phi, y, y_next, out), y_next, out)
-        yield from (dual_bound.add_differences(stencil, phi, y), y)
+        dual_bound.add_differences(stencil, phi, y)
+        yield from (dual_bound.largest_square(stencil, y), y)
 
 
 def _huber(draw: Draw, shape: Shape) -> Iterator[Any]:
@@ -122,6 +151,10 @@ def _wavelet(draw: Draw, shape: Shape) -> Iterator[Any]:
         bank = wavelet.FilterBank(np.arange(1.0, taps + 1), np.cos(np.arange(taps)))
         for axis in range(len(shape)):
             yield bank.apply(draw(even), axis, adjoint)
+    x, out = draw(shape), draw(shape)
+    for axis, step, keep in ((0, 1, 0.0), (-1, 4, 1.0), (0, -8, 1.0)):
+        wavelet.filter_round(x, axis % x.ndim, draw((4,), real=True), step, keep, out)
+        yield out
 
 
 def _low_rank(draw: Draw, shape: Shape) -> Iterator[Any]:
@@ -140,6 +173,8 @@ CASES: dict[str, Case] = {
     "vectors": _vectors,
     "differences": _differences,
     "admm": _admm,
+    "splitting": _splitting,
+    "sampling": _sampling,
     "dual_bound": _dual_bound,
     "huber": _huber,
     "fronts": _fronts,

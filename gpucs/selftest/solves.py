@@ -50,6 +50,8 @@ SOLVES = {
     "tv, pdncg": _imaging(ops.PartialDCT, method="pdncg"),
     "tv, fourier": _imaging(ops.PartialFourier),
     "tv, walsh": _imaging(ops.PartialWalsh),
+    "tv, coils": _imaging(lambda mask: ops.Sense(np.exp(1j * np.stack([mask, ~mask])), mask)),
+    "tv, counts": _imaging(lambda _: 50 * ops.Identity((16, 16)), noise="poisson", background=0.5),
     "analysis, wavelet": _imaging(
         ops.PartialDCT, gpucs.analysis, transform=ops.Wavelet((16, 16), "db2")
     ),

@@ -163,7 +163,7 @@ def _fingerprint(value: Any) -> Any:
         sums = [np.cos(np.arange(m) ** 2 % prime) @ image for prime in (9973, 7919, 6007)]
         return {"shape": str(operator.ishape), "sums": [float(s.real + s.imag) for s in sums]}
     if getattr(value, "ndim", 0) or isinstance(value, list | tuple):
-        return _digest(to_host(checks.array("a setting", value))).hex()
+        return _digest(to_host(checks.array("a setting", value, finite=False))).hex()
     if isinstance(value, int | float | np.number):
         return float(value)
     return np.dtype(value).name if isinstance(value, type | np.dtype) else str(value)

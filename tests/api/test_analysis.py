@@ -13,19 +13,20 @@ TRANSFORMS = {
     "orthogonal": ops.Wavelet((4, 8), "haar", levels=2),
     "unitary": ops.PartialFourier(np.ones((4, 8), bool)),
     "gabor": ops.Gabor(32, window=8),
+    "undecimated": ops.Wavelet((4, 8), "db2", levels=2, undecimated=True),
     "periodic": ops.Gradient((4, 8), periodic=True),
     "redundant": ops.as_operator(FRAME + 1j * FRAME[::-1]),
     "null space": ops.as_operator(gradient_blocks((4, 8))[1]),
 }
 
 
-@pytest.mark.parametrize("method", ["admm", "pdncg"])
+@pytest.mark.parametrize("method", ["admm", "pdncg", "near-circulant"])
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_each_kind_of_transform(name, method, device, rng):
     check(name, method, False, device, rng)
 
 
-@pytest.mark.parametrize("method", ["admm", "pdncg"])
+@pytest.mark.parametrize("method", ["admm", "pdncg", "near-circulant"])
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_complex_images(name, method, rng):
     check(name, method, True, "cpu", rng)

@@ -27,7 +27,7 @@ OPERATORS = {
     "matrix-free": G / 6 @ ops.Identity(SHAPE),
     "coils": ops.Sense(np.exp(1j * RNG.random((2, *SHAPE))), MASK),
 }
-METHODS = ["admm", "pdncg"]
+METHODS = ["admm", "pdncg", "near-circulant"]
 
 
 def measure(A, rng, shape=SHAPE):

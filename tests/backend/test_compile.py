@@ -1,6 +1,7 @@
 """Every kernel compiles for real GPUs as CuPy will compile it. No driver is needed."""
 
 import io
+import itertools
 import re
 import shutil
 import subprocess
@@ -22,12 +23,24 @@ TYPES = {
 }
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
-@pytest.mark.parametrize("file", FILES)
-def test_nvrtc_compiles_without_spills(file, architecture):
+ARCHITECTURES = ["sm_75", "sm_80", "sm_90", "sm_120"]
+# The stencils are for a plane unless told otherwise. Other forms take the architectures in turn.
+FORMS = itertools.product(
+    [file for file in FILES if "GPUCS_STENCIL" in kernels.source(file)],
+    [
+        (f"AXES={axes}", f"CHANNELS={n}")
+        for axes, n in ((0, 1), (1, 1), (3, 1), (4, 1), (2, 3), (2, 40))
+    ],
+)
+BUILDS = [(file, (), architecture) for file in FILES for architecture in ARCHITECTURES]
+BUILDS += [(*form, ARCHITECTURES[k % 4]) for k, form in enumerate(FORMS)]
+
+
+@pytest.mark.parametrize("file, macros, architecture", BUILDS, ids=str)
+def test_nvrtc_compiles_without_spills(file, macros, architecture):
     from cupy.cuda.compiler import _NVRTCProgram
 
-    source, log = kernels.source(file), io.StringIO()
+    source, log = kernels.source(file, *macros), io.StringIO()
     listed = re.findall(r"^FOR_(DOUBLE|REAL|COMPLEX|ALL)\((\w+)\)", source, re.MULTILINE)
     assert {name for _, name in listed} == set(re.findall(r"^KERNEL (\w+)", source, re.MULTILINE))
     names = [f"{name}<{element}>" for kind, name in listed for element in TYPES[kind]]

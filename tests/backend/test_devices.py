@@ -94,13 +94,14 @@ def traffic(machine, monkeypatch, solve):
 
 @emulated
 @pytest.mark.parametrize("nonneg", [False, True])
-@pytest.mark.parametrize("kind", ["dct", "fourier", "walsh", "matrix", "matrix-free"])
+@pytest.mark.parametrize("kind", ["dct", "fourier", "walsh", "matrix", "matrix-free", "coils"])
 def test_admm_does_not_wait_between_checks(machine, monkeypatch, kind, nonneg, rng):
     G = rng.standard_normal((90, 256)) / 9
     A = {
         "dct": ops.PartialDCT(MASK),
         "fourier": ops.PartialFourier(MASK),
         "walsh": ops.PartialWalsh(MASK),
+        "coils": ops.Sense(np.exp(1j * rng.random((2, 16, 16))), MASK),
     }
     A = A.get(kind) or (ops.as_operator(G) if kind == "matrix" else G @ ops.Identity(256))
     b = A @ shepp_logan(16).ravel()
@@ -194,7 +195,7 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks():
     for module, table in tables.items():
         for name, keywords in table.items():
             function = getattr(importlib.import_module(module), name)
-            if keywords and name != "subtract":  # a ufunc has no signature, and always takes out
+            if keywords and keywords != ("out",):  # a ufunc has no signature, and always takes out
                 assert set(keywords) <= set(inspect.signature(function).parameters), name
 
     def compare(fake, real, path):

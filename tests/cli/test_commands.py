@@ -111,6 +111,12 @@ def test_colour_and_plot(run, rng):
         ("-o x.npy --lam -1", 2, "lam"),
         ("-o x.npy --lam 1 --sigma 1", 2, "not allowed"),
         ("-o x.npy --rows 3", 2, "only with --matrix"),
+        ("-o x.npy --spacing 1,1,1", 2, "spacing has length 3"),
+        ("-o x.npy --spacing 1,1 --prior l1", 2, "only with --prior tv"),
+        ("-o x.npy --background 2", 2, "only with --noise poisson"),
+        ("-o x.npy --weights -1", 2, "negative"),
+        ("-o x.npy --noise poisson --method pdncg", 2, "cannot honour"),
+        ("-o x.npy --channel-axis 2", 2, "--channel-axis is 2"),
         ("-o x.npy --mask absent.npy", 2, "not a file"),
         ("-o x.npy --stack-axis 0", 2, ".zarr"),
         ("-o x.npy --device cuda:63", 4, "cuda:63"),
@@ -139,3 +145,49 @@ def test_selftest_reports_a_failure(run, monkeypatch):
     monkeypatch.setattr("gpucs.selftest.solves.SOLVES", {"broken": lambda device: 1 / 0})
     code, out, _ = run("selftest --device cpu")
     assert code == 1 and "FAIL solve broken" in out and "ZeroDivisionError" in out
+
+
+@pytest.mark.parametrize(
+    "flags, options",
+    [
+        ("--weights w.npy", {"weights": 1 + IMAGE}),
+        ("--noise poisson --background 0.1", {"noise": "poisson", "background": 0.1}),
+        ("--noise poisson --background w.npy", {"noise": "poisson", "background": 1 + IMAGE}),
+        ("--spacing 3,inf", {"spacing": (3, np.inf)}),
+        ("--channel-axis 0", {"channel_axis": 0}),
+        (
+            "--prior wavelet --undecimated --nonneg",
+            {"transform": ops.Wavelet((32, 32), undecimated=True), "nonneg": True},
+        ),
+    ],
+)
+def test_each_model_has_a_flag(run, flags, options):
+    save("w.npy", 1 + IMAGE)
+    assert run(f"reconstruct image.npy --operator identity --lam 0.05 {flags} -o x.npy")[0] == 0
+    call = gpucs.analysis if "transform" in options else gpucs.tv
+    np.testing.assert_allclose(
+        load("x.npy"), call(ops.Identity((32, 32)), IMAGE, 0.05, **options).x, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("layout", ["grid", "list"])
+def test_weights_for_k_space_and_a_real_image(run, layout, rng):
+    A, w = ops.PartialFourier(MASK, centered=True), rng.uniform(1, 2, MASK.shape)
+    save("k.npy", on_grid(A @ IMAGE, MASK))
+    save("w.npy", w if layout == "grid" else w[MASK])
+    assert (
+        run("reconstruct k.npy --operator fourier --weights w.npy --real --lam 0.01 -o x.npy")[0]
+        == 0
+    )
+    expected = gpucs.tv(A, A @ IMAGE, 0.01, weights=w[MASK], real=True).x
+    np.testing.assert_allclose(load("x.npy"), expected, atol=1e-5)
+
+
+def test_joint_colour_through_a_mask(run):
+    save("in.png", np.stack([IMAGE, IMAGE.T, 1 - IMAGE], axis=-1), colour=True, span=(0, 1))
+    line = "reconstruct in.png --operator identity --mask mask.png --channel-axis -1 --lam 0.02"
+    code, out, _ = run(f"{line} --json -o x.npy")
+    known = np.stack([MASK] * 3, axis=-1)
+    expected = gpucs.tv(ops.Mask(known), load("in.png")[known], 0.02, channel_axis=2)
+    assert code == 0 and load("x.npy").shape == (32, 32, 3)
+    assert json.loads(out)["objective"] == pytest.approx(expected.objective, rel=1e-3)

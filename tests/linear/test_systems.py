@@ -33,7 +33,7 @@ def test_woodbury_corrects_its_way_to_the_solution(
     normal = weight * E.conj().T @ E + dense(T.normal, SHAPE) + shift * np.eye(90)
     expected = np.linalg.solve(normal, q.ravel() + E.conj().T @ data)
 
-    system = Woodbury(A, T, shift, q, 0.25)
+    system = Woodbury(A, T, shift, q, E.sum(axis=1).astype(np.result_type(dtype, float)))
     system.tune(weight, weight)
     assert isinstance(system.inverse, gram.Sketch) == (
         sketched and dtype != "d" and name != "tight"
@@ -47,7 +47,7 @@ def test_woodbury_corrects_its_way_to_the_solution(
     assert x.dtype == q.dtype
     np.testing.assert_allclose(x.ravel(), expected, atol=allowed)
 
-    x, u = system.project(q.copy(), weight, None)
+    x, u = system.project(q.copy(), weight)
     np.testing.assert_allclose(T.normal(x) + shift * x, q + A.adjoint(u), atol=1e-3)
 
 
@@ -55,7 +55,7 @@ def test_woodbury_corrects_its_way_to_the_solution(
 def test_a_spectral_solution_meets_its_equations(shape, fused, rng):
     A, T = ops.PartialDCT(rng.random(shape) < 0.3), ops.Gradient(shape)
     q, data = rng.standard_normal(shape), rng.standard_normal(A.oshape)
-    system = spectral.Spectral(A, T, 0.25, q, 0.3)
+    system = spectral.Spectral(A, T, 0.25, q, None)
     assert isinstance(system.filter, spectral.FusedFilter) == fused
     x = system.solve(q.copy(), 2.0, system.prepare(data))
     np.testing.assert_allclose(2 * A.normal(x) + T.normal(x) + x / 4, q + A.H @ data, atol=1e-12)

@@ -1,6 +1,8 @@
 """What holds for every operator. To test a new one, list it here."""
 
 import pickle
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -12,14 +14,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpucs import operators as ops
-from gpucs.backend import select, to_host
-from gpucs.operators.bases import FOURIER, PIXELS
+from gpucs.backend import select, threads, to_host
+from gpucs.operators.gradient import Differences
+from gpucs.operators.views import Moved
+from gpucs.primitives.stencil import Stencil
 from tests.reference import dense, gradient_blocks
 
 RNG = np.random.default_rng(0)
 MASK, SQUARE = RNG.random((5, 6)) < 0.5, RNG.random((4, 8)) < 0.5
 M, KERNEL = RNG.standard_normal((7, 30)), RNG.standard_normal((3, 2))
 C, MAPS = M + 1j * M[::-1], RNG.standard_normal((3, 5, 6)) * np.exp(1j * RNG.random((3, 5, 6)))
+ROOTS = RNG.uniform(0.5, 2, MASK.sum())
 
 
 def centred(x):
@@ -67,6 +72,7 @@ OPERATORS = {
     "csc": (ops.as_operator(sp.csc_matrix(M)), lambda x: M @ x),
     "wavelet": (ops.Wavelet((5, 9), "db2", levels=2), None),
     "biorthogonal": (ops.Wavelet(19, "bior2.2"), None),
+    "undecimated": (ops.Wavelet((5, 6), "db2", levels=2, undecimated=True), None),
     "gabor": (ops.Gabor(21, window=8, hop=2, channels=12), None),
     "sense": (ops.Sense(MAPS, MASK), lambda x: centred(MAPS * x)[:, MASK]),
     "small blocks": (
@@ -86,6 +92,25 @@ OPERATORS = {
     "vstack": (
         ops.vstack([ops.PartialDCT(MASK), 2 * ops.Identity((5, 6))]),
         lambda x: [*dct(x), *2 * x.ravel()],
+    ),
+    "weighted dct": (ops.PartialDCT(MASK).weighted(ROOTS), lambda x: ROOTS * dct(x)),
+    "weighted k-space": (
+        ops.PartialFourier(MASK, True).weighted(ROOTS),
+        lambda x: ROOTS * centred(x)[MASK],
+    ),
+    "weighted pixels": (ops.Identity((3, 2)).weighted(abs(KERNEL)), lambda x: abs(KERNEL) * x),
+    "weighted csc": (
+        ops.as_operator(sp.csc_array(C)).weighted(ROOTS[:7]),
+        lambda x: ROOTS[:7] * (C @ x),
+    ),
+    "weighted coils": (
+        ops.Sense(MAPS, MASK).weighted(np.stack([ROOTS] * 3)),
+        lambda x: ROOTS * centred(MAPS * x)[:, MASK],
+    ),
+    "moved": (Moved(ops.PartialDCT(MASK), 1, 0), lambda x: dct(x.T)),
+    "channels": (
+        Differences(Stencil((2, 3, 4), channelled=True, spacing=(0.5, 4.0))),
+        lambda x: np.vstack(gradient_blocks((2, 3, 4))[1:]) @ x.ravel() / np.repeat([0.5, 4], 24),
     ),
     "hstack": (ops.hstack([M, C]), lambda x: np.hstack([M, C]) @ x),
 }
@@ -134,13 +159,10 @@ def test_what_it_declares_is_true(A):
     assert A.norm is None or np.linalg.norm(entries, 2) <= A.norm * (1 + 1e-12)
     if A.tight is not None:
         np.testing.assert_allclose(gram, A.tight * np.eye(len(gram)), atol=1e-12)
-    for basis in {A.basis or PIXELS, FOURIER}:
-        U = dense(lambda x, basis=basis: basis.forward(x, x.ndim), A.ishape)
-        turned = U @ gram @ U.conj().T
-        if basis == A.basis:
-            np.testing.assert_allclose(turned, np.diag(A.eigenvalues(like).ravel()), atol=1e-12)
-        if (diagonal := A.diagonal(basis, like)) is not None:
-            np.testing.assert_allclose(np.diag(turned), diagonal.ravel(), atol=1e-12)
+    if A.basis is not None:
+        U = dense(lambda x: A.basis.forward(x, x.ndim), A.ishape)
+        expected = np.diag(A.eigenvalues(like).ravel())
+        np.testing.assert_allclose(U @ gram @ U.conj().T, expected, atol=1e-12)
 
 
 def test_rows_pickle_and_scipy(A):
@@ -157,7 +179,13 @@ def test_rows_pickle_and_scipy(A):
 def test_orthogonal_transforms_are_tight_at_any_shape(shape, name):
     x, everything = np.random.default_rng(0).standard_normal(shape), np.ones(shape, bool)
     tight = ops.Wavelet(shape, name, levels=1), ops.PartialFourier(everything, centered=True)
-    for T in (*tight, ops.PartialDCT(everything), ops.Gabor(x.size, 8) @ ops.Identity(shape)):
+    shifting = ops.Wavelet(shape, name, levels=(min(shape) - 1).bit_length(), undecimated=True)
+    for T in (
+        *tight,
+        shifting,
+        ops.PartialDCT(everything),
+        ops.Gabor(x.size, 8) @ ops.Identity(shape),
+    ):
         np.testing.assert_allclose(T.H @ (T @ x), x, atol=1e-10)
 
 
@@ -170,6 +198,38 @@ def test_wavelet_is_that_of_pywavelets(shape, name, rng):
     theirs = pywt.dwtn(x, name, "periodization")
     theirs = pywt.coeffs_to_array([theirs.pop("a" * len(shape)), theirs])[0]
     np.testing.assert_allclose(ops.Wavelet(shape, name, levels=1) @ x, theirs, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(48,), (16, 24), (8, 12, 16)], ids=str)
+def test_undecimated_bands_are_those_of_pywavelets_up_to_a_shift(shape, rng):
+    import pywt
+
+    x, W = rng.standard_normal(shape), ops.Wavelet(shape, "db2", levels=2, undecimated=True)
+    smooth, *levels = pywt.swtn(x, "db2", 2, trim_approx=True, norm=True)
+    theirs = [smooth, *(band for level in levels for band in level.values())]
+    ours, theirs = (sorted(sorted(band.ravel()) for band in bands) for bands in (W @ x, theirs))
+    np.testing.assert_allclose(ours, theirs, atol=1e-12)
+    np.testing.assert_allclose(W @ np.roll(x, 3, 0), np.roll(W @ x, 3, 1), atol=1e-12)
+
+
+def test_threads_share_the_parts_of_a_stack(monkeypatch, rng):
+    blurs = [ops.Convolution(rng.random((3, 3)), (128, 128)) for _ in range(6)]
+    x, seen, forward = rng.random((128, 128)), set(), ops.Convolution.forward
+    expected = np.concatenate([(A @ x).ravel() for A in blurs])
+
+    def slow(A, x):
+        seen.add(threading.get_ident())
+        time.sleep(0.02)
+        return forward(A, x)
+
+    monkeypatch.setattr(ops.Convolution, "forward", slow)
+    with threads.limited(3):
+        np.testing.assert_array_equal(ops.vstack(blurs) @ x, expected)
+        assert len(seen) > 1
+        foreign = ops.vstack([A.to_scipy() for A in blurs])  # which may not be safe to share
+        seen.clear()
+        np.testing.assert_array_equal(foreign @ x, expected)
+        assert len(seen) == 1
 
 
 def test_coil_maps_are_recovered_where_they_are_smooth():

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpucs.backend import CPU, threads
-from gpucs.primitives import admm, dual_bound, fronts, huber
+from gpucs.primitives import admm, dual_bound, fronts, huber, splitting
 from gpucs.primitives.stencil import Stencil
 from gpucs.primitives.transforms import walsh
 from gpucs.selftest.kernels import CASES, outputs
@@ -66,13 +66,13 @@ def test_admm_pass_is_the_textbook_step(shape, isotropic, imaginary):
     admm.admm_pass(stencil, x, w, 1.7, 1.2, w_next := np.empty_like(w), rhs := np.empty_like(x))
     np.testing.assert_allclose(w_next, z + g, atol=1e-12)
     np.testing.assert_allclose(rhs.ravel(), np.einsum("aij,ai->j", blocks, z - g), atol=1e-12)
-    peak = dual_bound.add_differences(stencil, x, w)
+    peak = dual_bound.largest_square(stencil, w)
     assert np.isclose(peak, lengths(w, isotropic).max() ** 2)
 
 
 @given(st.integers(1, 14), st.integers(1, 14), st.booleans())
 def test_dissection_inverts_the_hessian(height, width, isotropic):
-    shape, stencil = (height, width), Stencil((height, width), isotropic)
+    shape, stencil = (height, width), Stencil((height, width), isotropic, spacing=(2.0, 0.7))
     x, rhs = draw(shape, False), draw(shape, False, 1)
     g = dual_bound.project_ball(stencil, draw(stencil.field_shape, False, 2))
 
@@ -112,10 +112,30 @@ def test_walsh_is_a_hadamard_product(bits):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("shape", [(1201,), (7, 601), (5, 6, 7)], ids=str)
+@pytest.mark.parametrize("shape", [(1201,), (7, 601), (3, 6, 7), (5, 2, 3, 4)], ids=str)
 def test_threads_do_not_change_the_answer(name, shape, monkeypatch):
     alone = outputs(CASES[name], CPU, shape, "D", 0)
     monkeypatch.setattr(threads, "GRAIN", 1)
     with threads.limited(3):
         for shared, expected in zip(outputs(CASES[name], CPU, shape, "D", 0), alone, strict=True):
             np.testing.assert_allclose(shared, expected, rtol=1e-11, atol=1e-11)
+
+
+@given(st.floats(1e-3, 1e3), st.sampled_from([0, 1, 50]))
+def test_a_dual_step_is_the_proximal_map_of_the_conjugate(sigma, n):
+    """Moreau's identity: y is minus the gradient at the point μ + (y − h)/σ."""
+    h, mean = draw((9,), False) / 2, 1 + n * abs(draw((9,), False, 1))
+    for counted in (False, True):
+        y, zero = np.zeros(9), np.zeros(9)
+        step = splitting.DualStep(n - mean, zero, h.copy(), y, 0.0, sigma, 1.5, 1.0)
+        splitting.counts_step(step, np.full(9, 1.0 * n)) if counted else splitting.squares_step(
+            step
+        )
+        at = mean + (y - h) / sigma
+        if counted and not n:
+            assert np.all(
+                (at > 0) & (y < -1 + 1e-12) | (abs(at) < 1e-9) | (at < 0) & (abs(y) < 1e-12)
+            )
+        else:
+            np.testing.assert_allclose(y, n / at - 1 if counted else n - at, atol=1e-7, rtol=1e-7)
+        np.testing.assert_allclose([step.image, step.h], [2 * y - h, h + 1.5 * (y - h)], atol=1e-12)

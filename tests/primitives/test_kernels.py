@@ -93,6 +93,8 @@ OFF_BY_ONE = {
     "wavelet.cu": ("t < taps", "t <= taps"),
     "low_rank.cu": ("k < rank", "k <= rank"),
     "patterns.cu": ("j < length", "j <= length"),
+    "splitting.cu": ("counts[i] - residual", "counts[i + 1] - residual"),
+    "sampling.cu": ("k < images", "k <= images"),
     "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),
 }
 

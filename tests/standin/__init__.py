@@ -28,15 +28,16 @@ FUNCTIONS = {
     **dict.fromkeys(
         [
             "abs",
-            "conj",
             "cos",
             "exp",
             "flip",
             "isfinite",
             "isnan",
             "log",
+            "log1p",
             "maximum",
             "minimum",
+            "moveaxis",
             "sign",
             "sin",
             "sqrt",
@@ -66,7 +67,7 @@ FUNCTIONS = {
     ),
     **dict.fromkeys(("concat", "stack", "cumsum"), ("axis",)),
     "searchsorted": (),
-    "subtract": ("out",),
+    **dict.fromkeys(("conj", "multiply", "subtract"), ("out",)),
 }
 LINALG = {"cholesky": (), "eigh": (), "qr": (), "svd": ("full_matrices",)}
 FFT = dict.fromkeys(("fftn", "ifftn", "rfftn", "irfftn"), ("s", "axes", "norm", "overwrite_x"))

@@ -18,11 +18,14 @@ from functools import partial
 
 import numpy as np
 
-from gpucs import checks
 from gpucs.backend import Array, cast, with_precision
 from gpucs.linear.woodbury import Woodbury
-from gpucs.methods.base import Method, Progress, Step
+from gpucs.methods.base import Progress, Step
+from gpucs.methods.imaging import precision
 from gpucs.methods.imaging.dual_search import Searching
+from gpucs.methods.imaging.near_circulant import NearCirculant
+from gpucs.methods.imaging.schedule import steps_to_next_check
+from gpucs.methods.imaging.splitting import Splitting
 from gpucs.primitives.admm import admm_pass, nonneg_pass
 from gpucs.primitives.dual_bound import project_ball
 from gpucs.primitives.vectors import combine, norm, scaled
@@ -36,8 +39,6 @@ FIRST, RATE, RAMP, BALANCE = 2.0, 1.12, 20.0, 1.5
 # Late in a run g lags x and holds the gap up, so BALANCE grows with the steps, to LEAN times.
 EARLY_STEPS, LEAN = 100, 10.0
 NEARLY = 4.0  # times tol; then τ stays, since a change sets the gap back for some tens of steps
-LONGEST_WAIT = 2.5  # the next check comes after at most this many times the steps so far
-SINGLE_FLOOR = 4e-5  # single-precision steps may prove no smaller gap
 LEAST_SHIFT = 0.25  # the penalty on x ≥ 0, relative to ρ; it rises where that constraint is slow
 
 
@@ -47,23 +48,22 @@ class _Saved(Searching):
 
 
 @dataclass(frozen=True)
-class ADMM(Method):
-    """`penalty` fixes ρ, which otherwise tunes itself. `relaxation` is α, between 0 and 2."""
+class ADMM(Splitting):
+    """`penalty` fixes ρ, which otherwise tunes itself. `relaxation` is α, between 0 and 2.
 
-    penalty: float | None = None
-    relaxation: float = 1.8
+    Where the first line has no exact solve, AᴴA is majorised in it: that is `NearCirculant`.
+    """
 
     name = "admm"
-    default_max_iter = 20_000
-    rough_steps = 10
 
-    def __post_init__(self) -> None:
-        if self.penalty is not None:
-            checks.number("penalty", self.penalty)
-        if checks.number("relaxation", self.relaxation) >= 2:
-            raise ValueError(f"relaxation is {self.relaxation}; ADMM converges only below 2.")
+    def rough_steps(self, problem: Analysis) -> int:
+        return 10 if problem.exact else super().rough_steps(problem)
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
+        if problem.exact is None:
+            near = NearCirculant(self.penalty, self.relaxation)
+            yield from near.iterate(problem, start, progress)
+            return
         if problem.flat_objective <= problem.negligible:
             yield Step(lambda: Point(problem.flat()), count=0)
         tau = FIRST * problem.length
@@ -75,7 +75,7 @@ class ADMM(Method):
         if self.penalty is not None:
             tau = goal = problem.lam / self.penalty
         state = _State(problem, start, tau, _first_type(problem, progress.tol))
-        steps, longest = _steps_to_next_check(progress, start is not None), math.inf
+        steps, longest = steps_to_next_check(progress, start is not None), math.inf
         state.expect(goal, steps)
         yield Step(state.point, due=False, count=0)
         while True:
@@ -96,41 +96,24 @@ class ADMM(Method):
             longest = 2 * longest if shift == state.shift else 20 + progress.iterations // 20
             if shift != state.shift or dtype != state.x.dtype:
                 state = _State(problem, replace(state.point(), shift=shift), state.tau, dtype)
-            steps = int(min(longest, _steps_to_next_check(progress, start is not None)))
+            steps = int(min(longest, steps_to_next_check(progress, start is not None)))
             state.expect(goal, steps)
 
 
-def _steps_to_next_check(progress: Progress, warm: bool) -> int:
-    """Extrapolate the gap, which falls about as a power of the count of steps, down to `tol`."""
-    done, gap = progress.gaps[-1] if progress.gaps else (0, 1.0)
-    if not done:
-        return 10 if warm else 15 if progress.tol >= 1e-2 else 20
-    power = 3.0
-    if len(progress.gaps) > 1 and progress.gaps[-2][0]:
-        earlier, its_gap = progress.gaps[-2]
-        power = min(5.0, max(1.0, math.log(its_gap / gap) / math.log(done / earlier)))
-    growth = (gap / (0.9 * progress.tol)) ** (1 / power)
-    return max(4, math.ceil(done * (min(LONGEST_WAIT, max(1.08, growth)) - 1)))
-
-
 def _first_type(problem: Analysis, tol: float) -> np.dtype:
-    """Steps run in single precision, at twice the speed, for as long as that is enough."""
-    in_range = 1e-12 < problem.typical_curvature < 1e12
-    in_range &= 1e-12 < norm(problem.b) / problem.lam < 1e15 and 1e-25 < problem.length < 1e25
     parts = problem.A, problem.prior.transform
     wanted = problem.dtype != problem.double or all(part.precision is None for part in parts)
-    if problem.system_type is Woodbury:  # worth a second copy of A, but not a second set-up
+    if problem.exact is Woodbury:  # worth a second copy of A, but not a second set-up
         wanted = tol >= 1e-4
-    if wanted and in_range and tol >= 1e-6:
-        return np.dtype(np.complex64 if problem.double.kind == "c" else np.float32)
-    return problem.double
+    return precision.first_type(problem, tol) if wanted else problem.double
 
 
 class _State:
     def __init__(self, problem: Analysis, start: Point | None, tau: float, dtype: np.dtype) -> None:
         self.problem, self.prior, self.tau = problem, problem.split_prior, tau
+        self.least_shift = LEAST_SHIFT * problem.gain
         saved = start if isinstance(start, _Saved) else None
-        self.shift = max(LEAST_SHIFT, saved.shift if saved else 0) if problem.nonneg else 0.0
+        self.shift = max(self.least_shift, saved.shift if saved else 0) if problem.nonneg else 0.0
         self.system = problem.system(dtype, self.shift)
         data = with_precision(problem.b / problem.lam, dtype)
         self.data = self.system.prepare(data, saved.y if saved else None)
@@ -203,17 +186,10 @@ class _State:
             xp.maximum(self.v, 0.0) - xp.maximum(self.v_before, 0.0) * (self.x_unit / self.tau)
         )
         factor = 10 if du > 10 * dz else 0.1 if dz > 10 * du else 1
-        return min(1e8, max(LEAST_SHIFT, self.shift * factor))
+        return min(4e8 * self.least_shift, max(self.least_shift, self.shift * factor))
 
     def is_too_coarse(self, progress: Progress) -> bool:
-        """Whether rounding in single precision holds the gap up."""
         if self.x.dtype == self.problem.double:
             return False
-        noise = 1.2e-7 * self.x_unit * norm(self.x) / math.sqrt(self.x.size)
-        cost = self.problem.lam * self.prior.groups * noise / progress.latest.objective
-        # A healthy gap falls faster than 1/steps, once a slow start is behind it.
-        since = progress.iterations / (2 if progress.gap < 5e-4 else 6)
-        earlier = [done * gap for done, gap in progress.gaps if 0 < done <= since]
-        stalled = bool(earlier) and progress.gap * progress.iterations > 1.3 * earlier[-1]
-        near_floor = progress.tol < SINGLE_FLOOR and progress.gap < 5 * SINGLE_FLOOR
-        return near_floor or stalled or 20 * cost > progress.gap or self.system.too_coarse
+        coarse = precision.is_too_coarse(self.problem, self.x, self.x_unit, progress)
+        return coarse or precision.has_stalled(progress) or self.system.too_coarse

@@ -60,6 +60,8 @@ class PDNCG(Method):
         checks.count("max_pcg_steps", self.max_pcg_steps)
 
     def refuse(self, problem: Analysis) -> str | None:
+        if not problem.misfit.quadratic:
+            return "noise='poisson', since its Newton system is that of a sum of squares"
         return "nonneg=True, since Newton steps need a smooth objective" if problem.nonneg else None
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
@@ -73,7 +75,8 @@ class PDNCG(Method):
             g += start.g if isinstance(start, PrimalDual) else 0
         floor = self.mu or 1e-13 * problem.length
         mu, rho = max(mu, floor), self.rho or problem.typical_curvature
-        problem.system(problem.double)  # the certificate's set-up belongs before the loop
+        if problem.exact or prior.reach is None:
+            problem.system(problem.double)  # the certificate's set-up belongs before the loop
 
         def point() -> Point:
             return Searching(x, g.copy(), rounds=8)

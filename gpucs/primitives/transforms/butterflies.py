@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, complex_type, real_type, threads
+from gpucs.backend import Array, complex_type, empty, real_type, threads
 from gpucs.primitives.jit import compiled
 from gpucs.primitives.transforms import lanes
 from gpucs.primitives.transforms.lanes import load, store
@@ -56,15 +56,15 @@ def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> N
         count = x.size // (n * inner) * -(-inner * parts // (2 * width * GROUP))
 
     def part(start: int, stop: int) -> None:
-        loop(start, stop, source, target, room_for(n, real, GROUP), *shape, plan)
+        loop(start, stop, source, target, room_for(n, source, GROUP), *shape, plan)
 
     threads.share(part, count, source.size)
 
 
-def room_for(n: int, real: np.dtype, bundles: int) -> Array:
+def room_for(n: int, like: Array, bundles: int) -> Array:
     """Memory for `padding`, then buffers of n + 1 slots, then the spare slots of a butterfly."""
     slots = 1 + bundles * (n + 1) + max(RADICES)
-    return np.empty(slots * 2 * lanes.HALF_BYTES // real.itemsize, real)
+    return empty(like, (slots * 2 * lanes.HALF_BYTES // like.itemsize,))
 
 
 @lru_cache(maxsize=256)

@@ -38,7 +38,7 @@ def apply(x: Array, offset: Array | None, weight: float, first: Array, second: A
     divisor = x.dtype.type(weight), first.reshape(-1), second.reshape(-1)
 
     def part(start: int, stop: int) -> None:
-        _columns(start, stop, *flat, *divisor, room_for(n, x.dtype, GROUP + 1), there, back)
+        _columns(start, stop, *flat, *divisor, room_for(n, x, GROUP + 1), there, back)
 
     threads.share(part, len(first), 2 * x.size)
     return on_the_host(x, others, True, True, True)

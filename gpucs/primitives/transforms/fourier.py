@@ -1,10 +1,21 @@
 """Orthonormal Fourier transforms over the last `dims` axes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpucs.backend import Array, Shape, cast, complex_type, fft, is_complex, on_host
+from gpucs.backend import (
+    Array,
+    Shape,
+    complex_type,
+    copied,
+    empty,
+    fft,
+    is_complex,
+    on_host,
+    real_type,
+    threads,
+)
 from gpucs.primitives.transforms import butterflies
 
 
@@ -20,22 +31,34 @@ def real_forward(x: Array) -> Array:
     """Over all axes of a real x, keeping half of the last."""
     if not (on_host(x) and butterflies.covers(x, 0)):
         return fft.transform("rfftn", x, None)
-    return _complex(fft.transform("rfftn", x, (-1,)), range(-x.ndim, -1), False, True)
+    c = empty(x, (*x.shape[:-1], x.shape[-1] // 2 + 1), complex_type(x.dtype))
+    _by_rows(np.fft.rfft, x, c, x.shape[-1])
+    return _complex(c, range(-x.ndim, -1), False, True)
 
 
 def real_inverse(c: Array, shape: Shape) -> Array:
     """Undo `real_forward`, overwriting c."""
     if not (on_host(c) and butterflies.covers(c, 0)):
         return fft.transform("irfftn", c, None, True, s=shape)
-    c = _complex(c, range(-c.ndim, -1), True, True)
-    return fft.transform("irfftn", c, (-1,), True, s=shape[-1:])
+    x = empty(c, shape, real_type(c.dtype))
+    _by_rows(np.fft.irfft, _complex(c, range(-c.ndim, -1), True, True), x, shape[-1])
+    return x
+
+
+def _by_rows(transform: Callable[..., Array], source: Array, out: Array, n: int) -> None:
+    """NumPy's real transforms are as fast as SciPy's, and can write to memory that we hold."""
+
+    def part(start: int, stop: int) -> None:
+        transform(source[start:stop], n, norm="ortho", out=out[start:stop])
+
+    threads.share(part, len(out), n * out[..., 0].size)
 
 
 def _complex(x: Array, axes: Sequence[int], inverse: bool, overwrite: bool) -> Array:
     if not on_host(x):
         return fft.transform("ifftn" if inverse else "fftn", x, tuple(axes), overwrite)
     if not is_complex(x):
-        x, overwrite = cast(x, complex_type(x.dtype)), True
+        x, overwrite = copied(x, complex_type(x.dtype)), True
     return on_the_host(x, axes, False, inverse, overwrite)
 
 
@@ -46,8 +69,8 @@ def on_the_host(
     ours = [axis for axis in axes if butterflies.covers(x, axis)]
     if rest := tuple(axis for axis in axes if axis not in ours):
         name = "i" * inverse + ("dctn" if cosine else "fftn")
-        x, overwrite = fft.transform(name, x, rest, overwrite), True
-    out = x if overwrite and x.flags.c_contiguous else np.empty(x.shape, x.dtype)
+        x, overwrite = fft.transform(name, x if overwrite else copied(x), rest, True), True
+    out = x if overwrite and x.flags.c_contiguous else empty(x)
     # Threads share the last axis by rows, as they do a pass over pixels. So it comes next to such
     # passes, where each core still has its rows in cache.
     for axis in ours if inverse else reversed(ours):

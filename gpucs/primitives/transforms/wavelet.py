@@ -1,10 +1,10 @@
-"""One level of a periodic two-channel filter bank along one axis, and its adjoint."""
+"""Periodic filters along one axis: a level of a two-channel bank, and one without decimation."""
 
 import math
 
 import numpy as np
 
-from gpucs.backend import Array, Constant, kernels, namespace, on_host, real_type, threads
+from gpucs.backend import Array, Constant, empty, kernels, on_host, real_type, threads
 from gpucs.primitives.jit import RUN, compiled, scratch
 
 
@@ -24,7 +24,7 @@ class FilterBank:
         self._tables = [[Constant(table) for table in pair] for pair in ((offsets, weights), back)]
 
     def apply(self, x: Array, axis: int, adjoint: bool) -> Array:
-        out = namespace(x).empty_like(x)
+        out = empty(x)
         outer, n = math.prod(x.shape[:axis]), x.shape[axis]
         source, target = (
             a.reshape(-1).view(real_type(x.dtype)).reshape(outer, n, -1) for a in (x, out)
@@ -90,3 +90,41 @@ def _along(
                 for m in range(count):
                     i = 2 * (first + m) + channel
                     target[i if adjoint else _separated(i, n)] = rows[2, m]
+
+
+def filter_round(x: Array, axis: int, taps: Array, step: int, keep: float, out: Array) -> None:
+    """out[i] ← keep·out[i] + Σ taps[t]·x[i + step·(t − len(taps)//2)], wrapping round that axis.
+
+    A `keep` of zero does not read `out`.
+    """
+    outer = math.prod(x.shape[:axis])
+    source, target = (a.reshape(-1).view(real_type(x.dtype)).reshape(outer, -1) for a in (x, out))
+    length = source.shape[1]
+    shift = step * (length // x.shape[axis]) % length  # so every axis is one flat, wrapped run
+    if on_host(x):
+        work = source.size * taps.size // 4
+        threads.share(_round, source.size, work, source, taps, shift, taps.dtype.type(keep), target)
+    else:
+        arguments = source, outer, length, taps, taps.size, shift, float(keep), target
+        kernels.launch_over("wavelet:filter_round", source, source.size, *arguments)
+
+
+@compiled
+def _round(
+    start: int, stop: int, x: Array, taps: Array, shift: int, keep: float, out: Array
+) -> None:
+    length = x.shape[1]
+    while start < stop:
+        row, at = divmod(start, length)
+        target = out[row, at : at + min(4 * RUN, stop - start)]
+        for j in range(target.size):
+            target[j] = target[j] * keep if keep else 0
+        for t in range(taps.size):
+            first, weight = (at + shift * (t - taps.size // 2)) % length, taps[t]
+            before = x[row, first : first + target.size]
+            for j in range(before.size):
+                target[j] += weight * before[j]
+            rest, after = target[before.size :], x[row]
+            for j in range(rest.size):
+                rest[j] += weight * after[j]
+        start += target.size

@@ -1,0 +1,36 @@
+"""Steps run in single precision, at twice the speed, for as long as that is enough."""
+
+import math
+
+import numpy as np
+
+from gpucs.backend import Array
+from gpucs.methods.base import Progress
+from gpucs.primitives.vectors import norm
+from gpucs.problems.analysis import Analysis
+
+SINGLE_FLOOR = 4e-5  # single-precision steps may prove no smaller gap
+
+
+def first_type(problem: Analysis, tol: float) -> np.dtype:
+    in_range = all(1e-12 < size < 1e12 for size in (problem.typical_curvature, problem.gain))
+    in_range &= 1e-12 < problem.misfit.stiffness * norm(problem.b) / problem.lam < 1e15
+    in_range &= 1e-25 < problem.length < 1e25
+    if in_range and tol >= 1e-6:
+        return np.dtype(np.complex64 if problem.double.kind == "c" else np.float32)
+    return problem.double
+
+
+def is_too_coarse(problem: Analysis, x: Array, unit: float, progress: Progress) -> bool:
+    """Whether rounding the image unit·x holds the gap up, or soon will."""
+    noise = 1.2e-7 * unit * norm(x) * math.sqrt(problem.gain / x.size)
+    cost = problem.lam * problem.prior.groups * noise / progress.latest.objective
+    near_floor = progress.tol < SINGLE_FLOOR and progress.gap < 5 * SINGLE_FLOOR
+    return near_floor or 20 * cost > progress.gap
+
+
+def has_stalled(progress: Progress) -> bool:
+    """A healthy gap falls faster than 1/steps, once a slow start is behind it."""
+    since = progress.iterations / (2 if progress.gap < 5e-4 else 6)
+    earlier = [done * gap for done, gap in progress.gaps if 0 < done <= since]
+    return bool(earlier) and progress.gap * progress.iterations > 1.3 * earlier[-1]
