@@ -21,6 +21,7 @@ from gpucs.backend import (
     cuda,
     device_of,
     is_complex,
+    memory,
     real_type,
     select,
     threads,
@@ -98,6 +99,7 @@ class Call:
     @contextmanager
     def active(self) -> Iterator[None]:
         """Work on the chosen device."""
+        memory.keep_freed_pages()
         with self.device.active(), threads.limited(threads.count()):  # counted once, not per pass
             yield
 

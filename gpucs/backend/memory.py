@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -33,6 +34,15 @@ def recycling(pool: Pool) -> Iterator[None]:
         yield
     finally:
         _pool.reset(token)
+
+
+@cache
+def keep_freed_pages() -> None:
+    """glibc holds on to twice as much free memory as the largest block that it has unmapped, up to
+    32 MB. Without a large one, each check of a 512² solve faults its pages in anew: a fifth of its
+    time. This block is never touched, so it costs nothing there or elsewhere.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 class _Lease:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucs.backend import Array, kernels, on_host, threads
 from gpucs.primitives import stencil as st
-from gpucs.primitives.jit import RUN, compiled, inner, real_scratch, scratch, times
+from gpucs.primitives.jit import RUN, compiled, inlined, inner, real_scratch, scratch, times
 
 
 def admm_pass(
@@ -77,7 +77,7 @@ def _admm(
         i += n
 
 
-@compiled
+@inlined
 def _plane_run(
     grid: st.Grid,
     x: Array,
@@ -108,7 +108,7 @@ def _plane_run(
         new_right[n] = times(right[n], rescale * (one - relax))
 
 
-@compiled
+@inlined
 def _plane_pixel(p: Any, q: Any, dp: Any, dq: Any, relax: float, rescale: float) -> tuple[Any, ...]:
     """From w = (p, q) and ∇x = (dp, dq), the next w and then the field whose ∇ᴴ is rhs."""
     one = np.float32(1)

@@ -1,8 +1,10 @@
 """The passes that make a dual field feasible. Each |·| is the norm of one group."""
 
+import numpy as np
+
 from gpucs.backend import Array, Scalar, namespace
 from gpucs.primitives import stencil as st
-from gpucs.primitives.jit import compiled, real_scratch, scratch, times
+from gpucs.primitives.jit import compiled, inlined, inner, real_scratch, scratch, times
 
 
 def project_ball(stencil: st.Stencil, field: Array) -> Array:
@@ -32,16 +34,8 @@ def largest_square(stencil: st.Stencil, y: Array) -> Scalar:
     return stencil.sweep(_largest, "dual_bound:field_peak", y, finish="max")
 
 
-@compiled
-def _accumulate(grid: st.Grid, v: Array, d: Array, n: int, sign: int) -> None:
-    for a in range(st.components(grid)):
-        for j in range(n):
-            v[a, j] = v[a, j] + d[a, j] if sign > 0 else v[a, j] - d[a, j]
-
-
-@compiled
-def _peak(grid: st.Grid, v: Array, n: int, last: int, squares: Array, peak: float) -> float:
-    st.group_inner(grid, v, v, n, last, squares)
+@inlined
+def _peak(grid: st.Grid, squares: Array, n: int, peak: float) -> float:
     for group in range(st.groups(grid)):
         # Counting vectorises where a running maximum does not, and a new peak is rare.
         above = 0
@@ -76,18 +70,32 @@ def _repair(
     start: int, stop: int, grid: st.Grid, phi: Array, y: Array, y_next: Array, out: Array
 ) -> float:
     rows = st.components(grid)
-    d, v, factors, peak = scratch(y, rows), scratch(y, rows), real_scratch(y, rows), 0.0
+    d, v, peak = scratch(y, rows), scratch(y, rows), 0.0
+    squares, factors = real_scratch(y, rows), real_scratch(y, rows)
     low, high = st.span(grid, start, stop)
     i = st.begin(grid, low, high, out)
     while i < high:
         at, n, last = st.next_run(grid, i, low, high, v)
         st.differences(grid, phi, at, n, last, d)
-        st.fetch(grid, y, at, n, v)
-        _accumulate(grid, v, d, n, 1)
-        peak = _peak(grid, v, n, last, factors, peak)
-        _accumulate(grid, v, d, n, 1)
-        st.project(grid, v, n, last, factors)
-        _accumulate(grid, v, d, n, -1)
+        for group in range(st.groups(grid)):
+            for j in range(n):
+                squares[group, j] = factors[group, j] = 0
+        for k in range(rows):
+            old, group = y[st.in_field(grid, k, at) :], st.group_of(grid, k)
+            keep = np.float32(st.counts(grid, last, k))
+            for j in range(n):
+                restored = times(old[j] + d[k, j], keep)
+                v[k, j] = reflected = restored + times(d[k, j], keep)
+                squares[group, j] += inner(restored, restored)
+                factors[group, j] += inner(reflected, reflected)
+        peak = _peak(grid, squares, n, peak)
+        for group in range(st.groups(grid)):
+            for j in range(n):
+                factors[group, j] = st.ball_factor(factors[group, j])
+        for k in range(rows):
+            group = st.group_of(grid, k)
+            for j in range(n):
+                v[k, j] = times(v[k, j], factors[group, j]) - d[k, j]
         if i >= low:
             st.store(grid, v, at, n, y_next)
         st.scatter(grid, v, at, n, last, i >= low, high, out)
@@ -98,14 +106,15 @@ def _repair(
 @compiled
 def _add(start: int, stop: int, grid: st.Grid, phi: Array, y: Array) -> None:
     rows = st.components(grid)
-    d, v = scratch(y, rows), scratch(y, rows)
+    d = scratch(y, rows)
     i, high = st.span(grid, start, stop)
     while i < high:
-        at, n, last = st.next_run(grid, i, i, high, v)
+        at, n, last = st.next_run(grid, i, i, high, d)
         st.differences(grid, phi, at, n, last, d)
-        st.fetch(grid, y, at, n, v)
-        _accumulate(grid, v, d, n, 1)
-        st.store(grid, v, at, n, y)
+        for k in range(rows):
+            field = y[st.in_field(grid, k, at) :]
+            for j in range(n):
+                field[j] += d[k, j]
         i += n
 
 
@@ -117,6 +126,7 @@ def _largest(start: int, stop: int, grid: st.Grid, y: Array) -> float:
     while i < high:
         at, n, last = st.next_run(grid, i, i, high, v)
         st.fetch(grid, y, at, n, v)
-        peak = _peak(grid, v, n, last, squares, peak)
+        st.group_inner(grid, v, v, n, last, squares)
+        peak = _peak(grid, squares, n, peak)
         i += n
     return peak

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucs.backend import Array, Scalar, namespace, real_type
 from gpucs.primitives import stencil as st
-from gpucs.primitives.jit import compiled, inner, real_scratch, scratch, times
+from gpucs.primitives.jit import compiled, inlined, inner, real_scratch, scratch, times
 
 
 def value(stencil: st.Stencil, x: Array, mu: float) -> Scalar:
@@ -44,7 +44,7 @@ def bands(stencil: st.Stencil, x: Array, g: Array, mu: float, ridge: float) -> A
     return out
 
 
-@compiled
+@inlined
 def _normalised(
     grid: st.Grid, x: Array, mu: float, at: int, n: int, last: int, v: Array, d: Array
 ) -> None:

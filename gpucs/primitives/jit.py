@@ -13,7 +13,7 @@ RUN = 512  # elements handled at a time: a few such rows fit the first-level cac
 SCRATCH = 4 * RUN  # elements in a scratch array, shared among its rows
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, inline: bool = False) -> Function:
     """Compile on first use and cache on disk.
 
     Without Numba's runtime a loop cannot allocate, and slicing costs no atomic reference count.
@@ -24,13 +24,18 @@ def compiled(function: Function) -> Function:
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"},
         "_nrt": False,
-        "forceinline": True,  # a call would copy the tuples that describe a grid or a plan
+        "forceinline": inline,
         "no_cfunc_wrapper": True,
     }
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, so each process has to compile
         return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """For a helper whose call, which copies a grid, would cost as much as a short run."""
+    return compiled(function, inline=True)
 
 
 def _stack(element: Any) -> tuple[Any, Any]:

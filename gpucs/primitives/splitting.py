@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucs.backend import Array, kernels, on_host, threads
-from gpucs.primitives.jit import compiled
+from gpucs.primitives.jit import compiled, inlined
 from gpucs.primitives.vectors import LIGHT, reals
 
 
@@ -97,7 +97,7 @@ def _counts(
         _relax(i, y - h[i], relax, share, image, h, mean)
 
 
-@compiled
+@inlined
 def _relax(
     i: int, change: float, relax: float, share: float, image: Array, h: Array, mean: Array
 ) -> None:

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpucs.backend import Array, Shape, kernels, on_host, real_type, threads
-from gpucs.primitives.jit import compiled, inner, times
+from gpucs.primitives.jit import inlined, inner, times
 
 # What the difference in the last place of an axis is.
 NEUMANN = 0  # zero
@@ -88,35 +88,35 @@ class Stencil:
         return None if finish is None else getattr(np, finish)(parts)
 
 
-@compiled
+@inlined
 def components(grid: Grid) -> int:
     """One for each axis and channel, with the channels of an axis together."""
     return max(grid[AXES], 1) * grid[CHANNELS]
 
 
-@compiled
+@inlined
 def _axis(grid: Grid, component: int) -> int:
     return component if grid[CHANNELS] == 1 else component // grid[CHANNELS]
 
 
-@compiled
+@inlined
 def _stride(grid: Grid, axis: int) -> int:
     _, n1, n2, n3 = grid[EXTENTS]
     return n1 * n2 * n3 if axis == 0 else n2 * n3 if axis == 1 else n3 if axis == 2 else 1
 
 
-@compiled
+@inlined
 def pixels(grid: Grid) -> int:
     return grid[EXTENTS][0] * _stride(grid, 0)
 
 
-@compiled
+@inlined
 def span(grid: Grid, start: int, stop: int) -> tuple[int, int]:
     """The pixels of slices start to stop along the first axis."""
     return start * _stride(grid, 0), stop * _stride(grid, 0)
 
 
-@compiled
+@inlined
 def begin(grid: Grid, low: int, high: int, out: Array) -> int:
     """Clear out[low:high] for `scatter`, and say where to start: a slice early, if one is there."""
     for channel in range(grid[CHANNELS]):
@@ -128,7 +128,7 @@ def begin(grid: Grid, low: int, high: int, out: Array) -> int:
     return low - _stride(grid, 0)
 
 
-@compiled
+@inlined
 def next_run(grid: Grid, i: int, low: int, high: int, room: Array) -> tuple[int, int, int]:
     """The run from pixel i that fits the scratch array `room`: its start, its length, and a bit
     for each axis on which it is last.
@@ -145,26 +145,26 @@ def next_run(grid: Grid, i: int, low: int, high: int, room: Array) -> tuple[int,
     return at, length, last
 
 
-@compiled
+@inlined
 def counts(grid: Grid, last: int, component: int) -> bool:
     """Whether this component of a run is part of the prior."""
     return grid[BOUNDARY] == PERIODIC or not last >> _axis(grid, component) & 1
 
 
-@compiled
+@inlined
 def _neighbour(grid: Grid, last: int, axis: int) -> int:
     if not last >> axis & 1:
         return _stride(grid, axis)
     return 0 if grid[BOUNDARY] == NEUMANN else (1 - grid[EXTENTS][axis]) * _stride(grid, axis)
 
 
-@compiled
+@inlined
 def in_field(grid: Grid, component: int, at: int) -> int:
     """Where a field holds one component of a pixel, or an image one channel."""
     return component * pixels(grid) + at
 
 
-@compiled
+@inlined
 def differences(grid: Grid, x: Array, at: int, n: int, last: int, out: Array) -> None:
     for channel in range(grid[CHANNELS]):
         image = x[in_field(grid, channel, 0) :]
@@ -179,7 +179,7 @@ def differences(grid: Grid, x: Array, at: int, n: int, last: int, out: Array) ->
                 row[j] = times(there[j] - here[j], scale)
 
 
-@compiled
+@inlined
 def fetch(grid: Grid, field: Array, at: int, n: int, out: Array) -> None:
     for k in range(components(grid)):
         values = field[in_field(grid, k, at) :]
@@ -187,7 +187,7 @@ def fetch(grid: Grid, field: Array, at: int, n: int, out: Array) -> None:
             out[k, j] = values[j]
 
 
-@compiled
+@inlined
 def store(grid: Grid, values: Array, at: int, n: int, field: Array) -> None:
     for k in range(components(grid)):
         out = field[in_field(grid, k, at) :]
@@ -195,17 +195,17 @@ def store(grid: Grid, values: Array, at: int, n: int, field: Array) -> None:
             out[j] = values[k, j]
 
 
-@compiled
+@inlined
 def groups(grid: Grid) -> int:
     return 1 if grid[JOINT] else max(grid[AXES], 1)
 
 
-@compiled
+@inlined
 def group_of(grid: Grid, component: int) -> int:
     return 0 if grid[JOINT] else _axis(grid, component)
 
 
-@compiled
+@inlined
 def group_inner(grid: Grid, f: Array, g: Array, n: int, last: int, out: Array) -> None:
     """out[k] ← the inner products of f and g over group k."""
     for group in range(groups(grid)):
@@ -218,13 +218,13 @@ def group_inner(grid: Grid, f: Array, g: Array, n: int, last: int, out: Array) -
                 sums[j] += inner(f[k, j], g[k, j])
 
 
-@compiled
+@inlined
 def ball_factor(square: float) -> float:
     one = np.float32(1)
     return one / np.sqrt(one if square < one else square)
 
 
-@compiled
+@inlined
 def ball_factors(grid: Grid, f: Array, n: int, last: int, out: Array) -> None:
     """out[k] ← the factors that take group k of f into the unit ball."""
     group_inner(grid, f, f, n, last, out)
@@ -233,7 +233,7 @@ def ball_factors(grid: Grid, f: Array, n: int, last: int, out: Array) -> None:
             out[group, j] = ball_factor(out[group, j])
 
 
-@compiled
+@inlined
 def project(grid: Grid, f: Array, n: int, last: int, factors: Array) -> None:
     """Project each group of f onto the unit ball. `factors` is scratch."""
     ball_factors(grid, f, n, last, factors)
@@ -243,7 +243,7 @@ def project(grid: Grid, f: Array, n: int, last: int, factors: Array) -> None:
             f[k, j] = times(f[k, j], keep * s[j])
 
 
-@compiled
+@inlined
 def scatter(
     grid: Grid, f: Array, at: int, n: int, last: int, own: bool, high: int, out: Array
 ) -> None:
@@ -259,6 +259,14 @@ def scatter(
             if is_last and grid[BOUNDARY] == NEUMANN:
                 continue
             row = f[axis * grid[CHANNELS] + channel]
+            if own and not is_last and _stride(grid, axis) == 1:  # one loop, as the stores overlap
+                here[0] -= times(row[0], scale)
+                there, following = image[at + 1 : at + n], row[1:]
+                for j in range(n - 1):
+                    there[j] += times(row[j] - following[j], scale)
+                if at + n < high:
+                    image[at + n] += times(row[n - 1], scale)
+                continue
             if own:
                 for j in range(n):
                     here[j] -= times(row[j], scale)

@@ -85,7 +85,7 @@ class Analysis(Penalised):
         return self.prior.value(cast(x, self.double))
 
     def flat(self) -> Array:
-        return self.zeros() + self.levels
+        return self.zeros() if self.flats is None else self.flats.image(self.levels)
 
     def back_projection(self) -> Array:
         """One steepest descent step on the misfit from `flat`: a start, and the scale of x."""
@@ -152,7 +152,7 @@ class Analysis(Penalised):
         )
 
     def certify(self, point: Point, tol: float) -> Certificate:
-        x = point.x.astype(self.dtype)
+        x = cast(point.x, self.dtype)  # no method writes to the x of a point
         if self.nonneg:
             x = self.xp.maximum(x, 0.0)
         r, prior = self.residual(x), self.penalty(x)
@@ -170,7 +170,7 @@ class Analysis(Penalised):
     def _bound(self, x: Array, point: PrimalDual, aim: Aim) -> tuple[float, Ray]:
         prior, duals = self.prior, point.duals(self, aim)
         if self.flats is not None:
-            self.flats.balance(duals.y, self.misfit.curvature(duals.y * self.lam), duals.slack)
+            self.flats.balance(duals.y, self.misfit.curvature(duals.y, self.lam), duals.slack)
         if prior.reach is None:
             system = self.system(self.double)
             assert isinstance(system, Iterative)
@@ -186,7 +186,7 @@ class Analysis(Penalised):
                 restore_field(prior, pull, g, slack)
             return g, slack
 
-        if (proof := prove(self.A, prior, x, y, complete)) is None:
+        if (proof := prove(self.A, prior, x, aim.prior, y, complete)) is None:
             return 0.0, (0.0, 0.0)
         return self.misfit.bound(y, self.lam, *proof), self.misfit.ray(y, *proof)
 

@@ -5,10 +5,10 @@ Only the data can fix these levels. Below, N makes an image from its levels.
 
 import math
 
-from gpucs.backend import Array, namespace
+from gpucs.backend import Array, empty, namespace
 from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.operators import Operator
-from gpucs.primitives.vectors import dot, norm, ratio
+from gpucs.primitives.vectors import combine, dot, norm, ratio
 from gpucs.problems.misfits import Misfit
 
 NEWTON_STEPS = 30
@@ -28,7 +28,9 @@ class Flats:
             self.mean_image = None
 
     def image(self, levels: Array) -> Array:
-        return self.xp.zeros(self.A.ishape, dtype=self.zero.dtype) + levels
+        out = empty(self.zero, self.A.ishape)
+        out[...] = levels
+        return out
 
     def sums(self, image: Array) -> Array:
         """Nᴴ."""
@@ -49,24 +51,27 @@ class Flats:
             value = value + 1j * dot(self.mean_image * 1j, y)
         return self.xp.zeros(self.shape, dtype=self.zero.dtype) + value
 
-    def _newton(self, y: Array, curvature: Array | float, more: Array | float, steps: int) -> Array:
+    def _newton(self, y: Array, curvature: Array | None, more: Array | float, steps: int) -> Array:
         """The levels c for which NᴴAᴴ(y − curvature·ANc) + more is zero, up to rounding."""
         rhs = self.pull(y) + more
         if self.single:
-            return rhs * ratio(1.0, dot(self.mean_image, self.mean_image * curvature))
+            return rhs * ratio(1.0, dot(self.mean_image, _weighed(self.mean_image, curvature)))
         size, rounding = norm(rhs), self.noise * norm(y) / 100
         if size <= rounding:
             return rhs * 0.0
+
+        def apply(c: Array) -> Array:
+            return self.pull(_weighed(self.measured(c), curvature))
+
         return conjugate_gradients(
-            lambda c: self.pull(self.measured(c) * curvature), lambda c: c.copy(), rhs, steps,
-            max(rounding / size, 1e-15),
-        ).x  # fmt: skip
+            apply, lambda c: c.copy(), rhs, steps, max(rounding / size, 1e-15)
+        ).x
 
     def fit(self, misfit: Misfit, nonneg: bool) -> Array:
         """The levels of the least misfit, or near them."""
         if self.mean_image is None:
             return self.zero
-        levels = self._newton(misfit.b, 1.0, 0.0, FIT_STEPS)
+        levels = self._newton(misfit.b, None, 0.0, FIT_STEPS)
         levels = self.xp.maximum(levels, 0.0) if nonneg else levels
         return levels if misfit.quadratic else self._refined(levels, misfit)
 
@@ -83,11 +88,12 @@ class Flats:
         dark = misfit.value(misfit.b) <= misfit.value(misfit.residual(self.measured(levels)))
         return levels * 0.0 if dark else levels
 
-    def balance(self, y: Array, curvature: Array | float, slack: Array | None) -> None:
+    def balance(self, y: Array, curvature: Array | None, slack: Array | None) -> None:
         """Move y, most where the misfit is stiff, until Aᴴy + slack has no part along N."""
         if self.mean_image is not None:
             more = 0.0 if slack is None else self.sums(slack)
-            y -= self.measured(self._newton(y, curvature, more, BALANCE_STEPS)) * curvature
+            change = self.measured(self._newton(y, curvature, more, BALANCE_STEPS))
+            combine(1.0, y, -1.0, _weighed(change, curvature), out=y)
 
     def absorb(self, pull: Array, slack: Array) -> Array:
         """A slack ≥ 0 near this one that cancels what is left of `pull` along N, if one can."""
@@ -95,3 +101,7 @@ class Flats:
         left = self.sums(pull) + total
         kept = xp.maximum(1 - ratio(xp.maximum(left, 0.0), total), 0.0)
         return slack * kept + xp.maximum(-left, 0.0) / self.pixels
+
+
+def _weighed(values: Array, curvature: Array | None) -> Array:
+    return values if curvature is None else values * curvature

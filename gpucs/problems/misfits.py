@@ -47,8 +47,8 @@ class Misfit:
         """The y of this residual, as a new array."""
         raise NotImplementedError
 
-    def curvature(self, y: Array) -> Array | float:
-        """The second derivatives where the slope is y."""
+    def curvature(self, y: Array, unit: float = 1.0) -> Array | None:
+        """The second derivatives where the slope is unit·y, or None if they are all one."""
         raise NotImplementedError
 
     def dual_step(self, step: splitting.DualStep) -> None:
@@ -84,8 +84,8 @@ class Squares(Misfit):
     def slope(self, r: Array) -> Array:
         return r.copy()
 
-    def curvature(self, y: Array) -> float:
-        return 1.0
+    def curvature(self, y: Array, unit: float = 1.0) -> None:
+        return None
 
     def dual_step(self, step: splitting.DualStep) -> None:
         splitting.squares_step(step)
@@ -145,8 +145,8 @@ class Counts(Misfit):
         share = self._share(r)
         return self.xp.where(self.lit, share / (1 - share), -1.0)
 
-    def curvature(self, y: Array) -> Array:
-        return (1 + y) ** 2 * self._inverse.like(y)
+    def curvature(self, y: Array, unit: float = 1.0) -> Array:
+        return (1 + unit * y) ** 2 * self._inverse.like(y)
 
     def dual_step(self, step: splitting.DualStep) -> None:
         splitting.counts_step(step, self._counts.like(step.r))

@@ -34,23 +34,28 @@ def prove(
     A: Operator,
     prior: Prior,
     x: Array,
+    prior_value: float,
     y: Array,
     complete: Callable[[Array], tuple[Array, Array | None]],
 ) -> Proof | None:
-    """All in double precision. `complete` may choose g and s from Aᴴy in any way."""
+    """In double precision, beside an x with Σ|Tx| = `prior_value`.
+
+    `complete` may choose g and s from Aᴴy in any way.
+    """
     xp, T, pull = namespace(x), prior.transform, A.adjoint(y)
     g, slack = complete(pull)
     miss = T.adjoint(g)
     combine(1.0, pull, -1.0, miss, out=miss)
     if slack is not None:
         miss += xp.maximum(slack, 0.0)
-    x = cast(x, miss.dtype)
-    peak, excess = float(largest_square(prior.stencil, g)) ** 0.5, float(dot(miss, x))
-    if prior.reach is not None:
-        charge = prior.reach * norm(miss)
-        peak, excess = peak + charge, excess + charge * prior.value(x)
     if not T.tight and not _is_rounding(miss, prior.flat_axes or (), pull, (A, y), (T, g)):
         return None
+    peak = float(largest_square(prior.stencil, g)) ** 0.5
+    del g  # the largest array of a whole solve
+    excess = float(dot(miss, x := cast(x, miss.dtype)))
+    if prior.reach is not None:
+        charge = prior.reach * norm(miss)
+        peak, excess = peak + charge, excess + charge * prior_value
     return Proof(max(peak, 1e-300), excess) if np.isfinite(peak + excess) else None
 
 
@@ -64,7 +69,8 @@ def _is_rounding(
     """
     xp, rng = namespace(miss), np.random.default_rng(0)
     left = abs(xp.sum(miss, axis=axes))
-    allowed = ROUNDINGS * products[0][0].rounding * xp.sum(abs(pull), axis=axes)
+    size = norm(pull) if left.size == 1 else xp.sum(abs(pull), axis=axes)
+    allowed = ROUNDINGS * products[0][0].rounding * size
     for B, v in products * 3:
         if bool(xp.all(left <= allowed)):
             return True

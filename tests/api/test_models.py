@@ -143,7 +143,7 @@ def test_newton_steps_and_warm_starts_honour_the_axes(grid, rng):
 @pytest.mark.parametrize("name", ["k-space", "coils", "matrix"])
 def test_a_real_image_from_complex_data(name, method, device, rng):
     A = OPERATORS[name]
-    b = (measured(A, rng) - A @ np.ones(A.ishape)) * np.exp(0.2j)
+    b = (measured(A, rng) - A @ np.full(A.ishape, 1.5)) * np.exp(0.2j)
     result = gpucs.tv(A, b, 0.05, shape=SHAPE, real=True, method=method, device=device)
     assert result.x.dtype == np.float64 and result.x.min() < 0
     assert_certified(result, entries(A), b, 0.05, total_variation(SHAPE), 1e-3)

@@ -108,9 +108,9 @@ def test_admm_does_not_wait_between_checks(machine, monkeypatch, kind, nonneg, r
     options = {"shape": (16, 16), "method": ADMM(), "nonneg": nonneg, "device": "cuda"}
     steps = traffic(machine, monkeypatch, lambda: gpucs.tv(A, b, 0.02, **options))
     assert len(steps) > 20
-    for (last, _), (_, asked) in zip(steps, steps[1:], strict=False):
+    for (last, _), (step, asked) in zip(steps, steps[1:], strict=False):
         assert not asked["downloads"] and not asked["uploads"]
-        assert last.due or not asked["waits"]  # just after a check, it retunes its penalty
+        assert last.due or step.due or not asked["waits"]  # at a check, it retunes its penalty
 
 
 @emulated

@@ -18,7 +18,7 @@ from functools import partial
 
 import numpy as np
 
-from gpucs.backend import Array, cast, with_precision
+from gpucs.backend import Array, cast, empty, with_precision
 from gpucs.linear.woodbury import Woodbury
 from gpucs.methods.base import Progress, Step
 from gpucs.methods.imaging import precision
@@ -83,13 +83,15 @@ class ADMM(Splitting):
                 state.step(self.relaxation, min(RATE, max(1 / RATE, goal / state.tau)))
                 # A round of the dual bound costs about a step, so a short run gets few of them.
                 rounds = min(30, 5 + progress.iterations // 25, 1 + progress.iterations // 4)
+                if not left:
+                    balanced = state.balanced_threshold(progress.iterations + 1)
                 yield Step(partial(state.point, rounds), due=not left)
             if self.penalty is None and progress.gap < NEARLY * progress.tol:
                 goal = state.tau
             elif self.penalty is None:
                 # Where every g has settled on its ball, balancing alone would raise τ for ever.
                 length = max(problem.length, progress.latest.prior / problem.prior.groups)
-                goal = min(state.balanced_threshold(progress.iterations), 10 * length)
+                goal = min(balanced, 10 * length)
             dtype = problem.double if state.is_too_coarse(progress) else state.x.dtype
             shift = state.balanced_shift()
             # While the shift is on the move, look again soon.
@@ -119,7 +121,9 @@ class _State:
         self.data = self.system.prepare(data, saved.y if saved else None)
         self.x = cast((problem.flat() if start is None else start.x) / tau, dtype)
         self.x_unit = tau
-        self.w, self.w_next = self.prior.field(self.x), self.prior.field(self.x)
+        self.w = self.prior.field(self.x)
+        self.w_next: Array = None
+        self.g: Array = None  # of w, if it is at hand
         self.out = self.prior.buffer(self.x)
         self.v: Array = problem.zeros(dtype) if problem.nonneg else None
         self.v_before: Array = problem.zeros(dtype) if problem.nonneg else None
@@ -132,6 +136,7 @@ class _State:
     def _split(self, relaxation: float, rescale: float) -> None:
         """Update z and g from x, change their unit, and form the next right-hand side."""
         lifted = self.prior.lift(self.x)
+        self.w_next, self.g = empty(self.w) if self.w_next is None else self.w_next, None
         admm_pass(self.prior.stencil, lifted, self.w, relaxation, rescale, self.w_next, self.out)
         self.w, self.w_next, self.q = self.w_next, self.w, self.prior.lower(self.out)
         if self.v is not None:
@@ -159,17 +164,21 @@ class _State:
     def point(self, rounds: int = 1) -> _Saved:
         xp = self.problem.xp
         slack: Array = None if self.v is None else xp.maximum(self.v * -self.shift, 0.0)
-        dual = project_ball(self.prior.stencil, self.w)
+        dual, self.g = project_ball(self.prior.stencil, self.w) if self.g is None else self.g, None
         multiplier = self.system.multiplier(self.data)
         return _Saved(self.x * self.x_unit, dual, multiplier, slack, rounds, self.shift, self.tau)
 
     def balanced_threshold(self, done: int) -> float:
-        """A τ nearer to the one at which z and g move at the same pace."""
-        g, old_g = (project_ball(self.prior.stencil, w) for w in (self.w, self.w_next))
-        dz = combine(-1.0, g, 1.0, self.w)
-        dg = norm(combine(1.0, g, -1.0, old_g, out=g))
-        old_z = combine(-1.0, old_g, 1.0, self.w_next, out=old_g)
-        dz = norm(combine(1.0, dz, -self.x_unit / self.tau, old_z, out=dz))
+        """A τ nearer to the one at which z and g move at the same pace.
+
+        It gives up the last w, so that the check has that memory.
+        """
+        old, self.w_next = self.w_next, None
+        self.g, old_g = (project_ball(self.prior.stencil, w) for w in (self.w, old))
+        old_z = combine(1.0, old, -1.0, old_g, out=old)
+        dg = norm(combine(1.0, self.g, -1.0, old_g, out=old_g))
+        z = combine(1.0, self.w, -1.0, self.g, out=old_g)
+        dz = norm(combine(1.0, z, -self.x_unit / self.tau, old_z, out=z))
         if not (dz or dg):
             return self.tau
         balance = BALANCE * min(LEAN, max(1.0, done / EARLY_STEPS))

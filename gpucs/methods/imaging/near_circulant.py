@@ -163,7 +163,8 @@ class _State:
     def retune(self, before: Look | None) -> Look:
         """Set new goals from how the iterates have moved. This waits for the device."""
         problem, xp, old = self.problem, self.problem.xp, self.pace
-        bend = norm(self.image * problem.misfit.curvature(self.y))
+        curvature = problem.misfit.curvature(self.y)
+        bend = norm(self.image if curvature is None else self.image * curvature)
         look = Look(
             self.answer(),
             project_ball(problem.prior.stencil, self.w),
