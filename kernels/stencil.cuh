@@ -45,6 +45,10 @@ struct Pixel {
 template <class T>
 struct Field {
   T v[DIRECTIONS][CHANNELS];
+  Field() = default;
+  // The compiler's own copy would take many channels through registers at once, and spill.
+  INLINE Field(const Field& f) { *this = f; }
+  INLINE void operator=(const Field& f) { FOR_COMPONENTS(a, c) v[a][c] = f.v[a][c]; }
   INLINE T* operator[](int a) { return v[a]; }
   INLINE const T* operator[](int a) const { return v[a]; }
 };
