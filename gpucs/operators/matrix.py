@@ -21,7 +21,7 @@ from gpucs.backend import (
     with_precision,
 )
 from gpucs.operators.base import Operator
-from gpucs.primitives import columns
+from gpucs.primitives import columns, sparse_rows
 
 # Entries widened at a time when single-precision data meets a double-precision vector.
 WIDEN_ENTRIES = 2**18
@@ -109,7 +109,10 @@ class Matrix(Operator):
             return by_parts(lambda part: self._times(part, transpose), v)
         rows, size = self._stored.array.shape
         narrower = self.precision == np.float32 and real_type(v.dtype) == np.float64
-        if self.sparse or not narrower or rows * size <= 4 * WIDEN_ENTRIES:
+        if self.sparse:
+            stored = self._stored.like(v)
+            return sparse_rows.product(stored, cast(v, stored.dtype), transpose)
+        if not narrower or rows * size <= 4 * WIDEN_ENTRIES:
             stored = self._stored.like(v)
             return (stored.T if transpose else stored) @ cast(v, stored.dtype)
         stored = self._stored.like(v, convert=False)

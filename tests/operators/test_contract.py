@@ -17,6 +17,7 @@ from gpucs import operators as ops
 from gpucs.backend import select, threads, to_host
 from gpucs.operators.gradient import Differences
 from gpucs.operators.views import Moved
+from gpucs.primitives import sparse_rows
 from gpucs.primitives.stencil import Stencil
 from tests.reference import dense, gradient_blocks
 
@@ -269,3 +270,16 @@ def test_a_large_single_precision_matrix_multiplies_in_double(rng):
 def test_refusals(build, cause):
     with pytest.raises(ValueError, match=cause):
         build()
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csc_matrix])
+def test_threads_share_a_sparse_product(form, dtype, monkeypatch, rng):
+    monkeypatch.setattr(sparse_rows, "LEAST_ENTRIES", 0)
+    monkeypatch.setattr(threads, "GRAIN", 2)
+    entries = rng.standard_normal((40, 30)) * (rng.random((40, 30)) < 0.3) * (np.arange(30) % 7 > 0)
+    entries = (entries * (1 + 2j if dtype in "FD" else 1)).astype(dtype)
+    A, x, y = ops.as_operator(form(entries)), entries[0] + 1, entries[:, 1] + 1
+    with threads.limited(3):
+        np.testing.assert_allclose(A @ x, entries @ x, atol=1e-4)
+        np.testing.assert_allclose(A.H @ y, entries.conj().T @ y, atol=1e-4)
