@@ -14,6 +14,7 @@ from gpucs.methods import ADMM, PDNCG, NearCirculant
 from gpucs.methods.base import Method
 from gpucs.operators import as_operator
 from gpucs.operators.gradient import Differences
+from gpucs.operators.vetting import Vetted
 from gpucs.operators.views import OnReals, reshaped
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
@@ -98,6 +99,7 @@ def analysis(
                 f"transform does not fit x: it takes shape {T.ishape}, but A takes {A.ishape}. "
                 "Build it for that shape; a matrix needs a column for each entry of x."
             )
+        T = T if T.vetted else Vetted(T, "transform", call.device, dtype.kind == "c")
         answer = max(A.ishape, T.ishape, key=lambda s: len(checks.without_ones(s)))
         layout = Layout(answer, answer if T.stencil is None else T.ishape)
         T = reshaped(OnReals(T) if T.is_complex and dtype.kind != "c" else T, layout.working)

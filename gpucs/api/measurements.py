@@ -11,6 +11,7 @@ from gpucs.backend import Array, Shape, cast, complex_type, is_complex, namespac
 from gpucs.operators import Operator, as_operator
 from gpucs.operators.foreign import Foreign
 from gpucs.operators.patterns import packed
+from gpucs.operators.vetting import Vetted
 from gpucs.operators.views import Counted, OnReals, reshaped
 from gpucs.problems.misfits import Counts, Misfit, Squares
 
@@ -45,6 +46,9 @@ def measurements(
         call.count(operator.calls)
     b = call.array("b", b, finite=noise.weights is None)
     b = checks.fit("b", b, operator.oshape, "the output of A")
+    if not operator.vetted:
+        operator = Vetted(operator, "A", call.device, is_complex(b) and not real)
+        call.count(operator.calls)
     real |= operator.real_domain
     complex_data = operator.is_complex or is_complex(b)
     asked_complex = call.asked_type is not None and call.asked_type.kind == "c"

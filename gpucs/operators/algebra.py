@@ -39,6 +39,7 @@ class Composite(Operator):
         self.is_complex = any(part.is_complex for part in self.parts)
         self.real_domain = any(part.real_domain for part in self.parts)
         self.reentrant = all(part.reentrant for part in self.parts)
+        self.vetted = all(part.vetted for part in self.parts)
         self.rounding = max(part.rounding for part in self.parts)
         known = [part.precision for part in self.parts if part.precision is not None]
         self.precision = np.result_type(*known) if known else None

@@ -40,9 +40,14 @@ class Operator:
     stencil: Stencil | None = None  # if it takes differences that the fused passes can take
     matrix: Any = None  # the Matrix behind it, if its entries can be read
     reentrant: bool = False  # whether threads may apply it, and others like it, at the same time
+    vetted: bool = False  # whether gpucs wrote all of it, or has tested the rest
     rounding: float = 2.0**-52  # the relative error of a product with a vector of doubles
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ operator` to us
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.vetted = cls.__module__.startswith(f"{__package__}.")
 
     def forward(self, x: Array) -> Array:
         raise NotImplementedError
@@ -134,10 +139,10 @@ def _algebra() -> Any:
 class Wrapper(Operator):
     """An operator that is `inner` in all that a subclass does not override."""
 
-    def __init__(self, inner: Operator) -> None:
+    def __init__(self, inner: Operator, **facts: Any) -> None:
         self.inner = inner
         for fact in Operator.__annotations__:
-            setattr(self, fact, getattr(inner, fact))
+            setattr(self, fact, facts.get(fact, getattr(inner, fact)))
 
     def forward(self, x: Array) -> Array:
         return self.inner.forward(x)

@@ -1,7 +1,7 @@
 """Adopting the matrices and operators of other libraries, by duck typing."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from gpucs.backend import (
 from gpucs.errors import NonFiniteError
 from gpucs.operators.base import Operator
 from gpucs.operators.matrix import Matrix
-from gpucs.primitives.vectors import dot, norm
+from gpucs.operators.vetting import check_adjoint, draw
 
 
 def is_operator(value: Any) -> bool:
@@ -67,23 +67,18 @@ class Foreign(Operator):
             self._test(device)
 
     def _test(self, device: Device) -> None:
-        rng = np.random.default_rng(0)
-
-        def draw(shape: tuple[int, ...], imaginary: bool) -> Array:
-            values = rng.standard_normal(shape)
-            return device.put(values + 1j * rng.standard_normal(shape) if imaginary else values)
-
-        x = draw(self.ishape, self.is_complex and not self.real_domain)
+        x = draw(device, self.ishape, self.is_complex and not self.real_domain)
         try:
             image = self._call(False, x)
             if is_complex(image) and not self.is_complex:  # it declared no dtype, or a wrong one
                 self.is_complex = True
-                x = draw(self.ishape, not self.real_domain)
+                x = draw(device, self.ishape, not self.real_domain)
                 image = self._call(False, x)
-            # Leaning towards Ax keeps ⟨Ax, y⟩ large, so that a wrong scale shows at any size.
-            y = draw(self.oshape, self.is_complex) * (norm(image) / math.sqrt(image.size) or 1.0)
-            y = y + image
-            back = self._call(True, y)
+            if real_type(image.dtype) == np.float32:
+                self.precision = np.dtype(np.float32)
+            image = cast(image, complex_type(image.dtype)) if self.is_complex else image
+            adjoint, single = partial(self._call, True), self.precision == np.float32
+            self.rounding = check_adjoint(self.name, x, image, adjoint, single)
         except (NotImplementedError, AttributeError) as error:
             raise TypeError(
                 f"{self.name} has no adjoint ({error}); give it one, as rmatvec."
@@ -93,21 +88,6 @@ class Foreign(Operator):
                 f"{self.name} fails on an array on {device} ({error}). Build it for that device, "
                 "or pass the device that it was built for."
             ) from error
-        if real_type(image.dtype) == np.float32:
-            self.precision = np.dtype(np.float32)
-        left = float(dot(cast(image, y.dtype), y))
-        right = float(dot(x, cast(back if is_complex(x) else back.real, x.dtype)))
-        tolerance = 1e-4 if self.precision == np.float32 else 1e-8
-        miss = abs(left - right) / (norm(image) * norm(y) or 1.0)
-        if not miss <= tolerance:
-            raise ValueError(
-                f"The adjoint of {self.name} is wrong: ⟨Ax, y⟩ = {left:.9g} but ⟨x, Aᴴy⟩ = "
-                f"{right:.9g}. It must be the conjugate transpose, not the inverse, with the same "
-                "scaling. If it computes in single precision, declare that as its dtype."
-            )
-        self.rounding = float(np.finfo(self.precision or np.float64).eps)
-        if miss > 100 * self.rounding:  # the errors of its entries mostly cancel in that sum
-            self.rounding = miss * math.sqrt(y.size)
 
     def _call(self, adjoint: bool, v: Array) -> Array:
         function: Callable[[Array], Array]

@@ -189,8 +189,12 @@ class _State:
     def is_too_coarse(self, progress: Progress) -> bool:
         if self.x.dtype == self.problem.double:
             return False
-        stalled = progress.gap < 0.1 and precision.has_stalled(progress)
-        return stalled or precision.is_too_coarse(self.problem, self.x, 1.0, progress)
+        # A large gap is often slow to fall, so that alone says nothing of the precision.
+        if precision.has_stalled(progress) and (
+            progress.gap < 0.1 or precision.spoils_the_dual(self.problem, self.y, progress)
+        ):
+            return True
+        return precision.is_too_coarse(self.problem, self.x, 1.0, progress)
 
     def widen(self) -> None:
         """Go on in double precision."""

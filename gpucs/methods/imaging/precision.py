@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpucs.backend import Array
+from gpucs.backend import Array, with_precision
 from gpucs.methods.base import Progress
 from gpucs.primitives.vectors import norm
 from gpucs.problems.analysis import Analysis
@@ -34,3 +34,9 @@ def has_stalled(progress: Progress) -> bool:
     since = progress.iterations / (2 if progress.gap < 5e-4 else 6)
     earlier = [done * gap for done, gap in progress.gaps if 0 < done <= since]
     return bool(earlier) and progress.gap * progress.iterations > 1.3 * earlier[-1]
+
+
+def spoils_the_dual(problem: Analysis, y: Array, progress: Progress) -> bool:
+    """Whether the error of Aᴴy in the precision of y would show in the peak of |g|."""
+    error = problem.A.adjoint(with_precision(y, np.float64)) - problem.A.adjoint(y)
+    return 10 * norm(error) / problem.lam / math.sqrt(problem.gain * error.size) > progress.gap
