@@ -12,6 +12,7 @@ from bench.common import Setting
 
 BENCHMARKS = {
     "peers": ("tv", "denoise", "brain", "mug", "coils", "gpu"),
+    "general": ("instruments", "lambdas"),
     "sparse": ("lasso", "search", "thesis", "sparco", "pcgm"),
     "newton": ("factor", "sizes", "smoothing", "shuffled", "methods"),
     "frames": ("radar", "auto"),

@@ -23,12 +23,12 @@ def slopes(x):
     return out
 
 
-def judge(A, b, lam, shape):
-    """The relative error of a point, from a lower bound on the optimum that is good to 3e-6."""
-    best = gpucs.tv(A, b, lam, shape=shape, tol=3e-6)
+def judge(A, b, lam, shape, tol=3e-6):
+    """The relative error of a point, from a lower bound on the optimum that is good to `tol`."""
+    best = gpucs.tv(A, b, lam, shape=shape, tol=tol)
 
     def error(x):
-        x = np.reshape(x, shape)
+        x = np.reshape(x, shape).astype(np.result_type(x, float))
         misfit = np.linalg.norm(np.ravel(A @ x.ravel()) - np.ravel(b))
         value = misfit**2 / 2 + lam * np.linalg.norm(slopes(x), axis=0).sum()
         return value / (best.objective * (1 - best.gap)) - 1
