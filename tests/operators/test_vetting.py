@@ -32,14 +32,14 @@ def spoiling(x):
 @pytest.mark.parametrize(
     "changes, words",
     [
-        (dict(adjoint=lambda y: 1.1 * M.T @ y), "adjoint of A is wrong"),
-        (dict(adjoint=lambda y: np.linalg.pinv(M) @ y), "adjoint of A is wrong"),
-        (dict(forward=lambda x: (M @ x)[:-1]), "shape"),
-        (dict(forward=lambda x: M @ x * np.nan), "NaN"),
-        (dict(forward=lambda x: M @ x * 1j), "is_complex"),
-        (dict(forward=spoiling), "changes its input"),
-        (dict(norm=1.0), "declares norm"),
-        (dict(tight=20.0), "declares tight"),
+        ({"adjoint": lambda y: 1.1 * M.T @ y}, "adjoint of A is wrong"),
+        ({"adjoint": lambda y: np.linalg.pinv(M) @ y}, "adjoint of A is wrong"),
+        ({"forward": lambda x: (M @ x)[:-1]}, "shape"),
+        ({"forward": lambda x: M @ x * np.nan}, "NaN"),
+        ({"forward": lambda x: M @ x * 1j}, "is_complex"),
+        ({"forward": spoiling}, "changes its input"),
+        ({"norm": 1.0}, "declares norm"),
+        ({"tight": 20.0}, "declares tight"),
     ],
 )
 @pytest.mark.parametrize("wrap", [lambda A: A, lambda A: ops.Identity((20,)) @ A])
