@@ -114,8 +114,10 @@ class Run:
         self.history.append(
             Record(iterations, seconds, self.best.objective, gap, self._inner_steps)
         )
-        if gap <= self.limits.tol:
+        if self.best.meets(self.limits.tol):
             self.status = "converged"
+        elif latest.exhausted and self.status == "running":
+            self.status = "stalled"
 
     def _rescue(self) -> None:
         """After Ctrl-C, certify the last iterate; a second Ctrl-C settles for an earlier one."""
@@ -136,7 +138,7 @@ def _better(old: Certificate, new: Certificate, tol: float) -> Certificate:
         old, new = (dataclasses.replace(c, bound=proof.bound, ray=proof.ray) for c in (old, new))
 
     def rank(c: Certificate) -> tuple[bool, float]:
-        return c.gap > tol, c.gap if c.constrained else c.objective
+        return not c.meets(tol), c.gap if c.constrained else c.objective
 
     return min(new, old, key=rank)
 

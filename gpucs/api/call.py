@@ -178,7 +178,7 @@ class Call:
             device.put,
             objective=run.best.objective,
             gap=run.best.gap,
-            converged=run.best.gap <= run.limits.tol,
+            converged=run.best.meets(run.limits.tol),
             status=run.status,
             iterations=run.progress.iterations,
             matvecs=self.tally[0],
@@ -193,9 +193,10 @@ class Call:
     def result(self, run: Run, report: Report) -> Result:
         result = self._describe(run, report, self.home)
         if not result.converged:
+            tol = run.limits.tol * run.best.unit
             warn(
                 f"{self.name} stopped ({result.status}) after {result.iterations} iterations with "
-                f"its {result.criterion} at {result.gap:.2g}, above tol={run.limits.tol:g}. The "
+                f"its {result.criterion} at {result.gap:.2g}, above tol={tol:g}. The "
                 f"result holds its best point. {ADVICE.get(result.status, '')}".rstrip()
             )
         return result

@@ -3,15 +3,15 @@
 import math
 from typing import Any, Unpack
 
-import numpy as np
-
 from gpucs import checks
 from gpucs.api import penalised
 from gpucs.api.call import Call, Options, Report, home_of
 from gpucs.api.layout import Layout, grid_for
 from gpucs.api.measurements import Noise, measurements
 from gpucs.methods import ADMM, PDNCG, NearCirculant
-from gpucs.methods.base import Method
+from gpucs.methods.imaging.automatic import Automatic
+from gpucs.methods.imaging.interior_point import InteriorPoint
+from gpucs.methods.imaging.taut_string import TautString
 from gpucs.operators import as_operator
 from gpucs.operators.gradient import Differences
 from gpucs.operators.vetting import Vetted
@@ -21,10 +21,11 @@ from gpucs.problems.base import Point
 from gpucs.problems.priors import Prior
 from gpucs.result import Result
 
-METHODS = {method.name: method for method in (PDNCG(), ADMM(), NearCirculant())}
+METHODS = {
+    method.name: method
+    for method in (PDNCG(), ADMM(), NearCirculant(), InteriorPoint(), TautString())
+}
 DEFAULT_TOL = 1e-3
-NEWTON_TOL = 1e-6  # from the `methods` benchmark
-NEWTON_PIXELS = 2**20  # the factor then takes about 1 GB
 
 
 def tv(
@@ -110,18 +111,6 @@ def analysis(
 def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None, layout: Layout) -> Result:
     start, limits = call.start(layout.given, problem.dtype), call.limits(DEFAULT_TOL)
     start = None if start is None else Point(layout.inwards(start.x))
-    method = call.method(METHODS, problem, lambda: _faster_method(problem, limits.tol))
+    method = call.method(METHODS, problem, lambda: Automatic(problem, limits.tol))
     report = Report(package=lambda x, put, **fields: Result(put(layout.outwards(x)), **fields))
     return penalised.solve(call, problem, method, limits, start, lam, sigma, report)
-
-
-def _faster_method(problem: Analysis, tol: float) -> Method:
-    """Splitting wins at ordinary gaps, and at any gap where its steps are fast transforms. With a
-    matrix Newton steps overtake its slow tail, if their preconditioner is exact.
-    """
-    A = problem.A
-    suits = problem.prior.stencil.planar and A.matrix is not None
-    suits &= not problem.nonneg and problem.dtype == np.float64
-    if tol < NEWTON_TOL and suits and A.shape[1] <= NEWTON_PIXELS:
-        return PDNCG()
-    return ADMM() if problem.exact else NearCirculant()

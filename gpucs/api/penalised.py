@@ -45,7 +45,7 @@ def solve(
         report = replace(report, criterion=f"duality gap and {miss}")
         run = call.run(Constrained(problem, sigma), pareto, limits, start, report)
         return call.result(run, replace(report, lam=pareto.lam))
-    if lam == "auto" and problem.flat_objective <= problem.negligible:
+    if lam == "auto" and problem.is_trivial:
         lam = problem.first_lam() or 1.0  # every λ gives the same answer
     elif lam == "auto":
         with call.rescuing(report):

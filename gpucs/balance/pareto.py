@@ -44,18 +44,19 @@ class Pareto(Method):
     ) -> Iterator[Step]:
         penalised, sigma, tol = problem.penalised, problem.sigma, progress.tol
         flat, wanted = penalised.flat(), f"sigma={sigma:g}"
-        yield Step(lambda: Candidate(flat), count=0)
-        size = norm(penalised.b)
-        require_reachable(penalised.A, penalised.b, sigma, tol * (sigma or size), wanted)
+        yield Step(lambda: Candidate(flat, flat=True), count=0)
+        rest = penalised.residual(flat)
+        size = norm(rest)
+        require_reachable(penalised.A, rest, sigma, tol * problem.scale, wanted)
         target = sigma or 0.5 * tol * size
         first = penalised.first_lam()
-        lam = first * max(0.1, min(0.5, sigma / norm(penalised.residual(flat))))
+        lam = first * max(0.1, min(0.5, sigma / size))
         low, high, inner_tol, floor, last = 0.0, math.inf, LOOSEST, 1.0, None
         for _ in range(ROUNDS):
             left = self.limits.max_iter and self.limits.max_iter - progress.iterations
             run = Run(penalised.at(lam), self.inner, self.limits.inner(inner_tol, left))
             best, self.lam, self.name = run.finish(start).best, lam, self.inner.name
-            if last and run.status == "converged" and not run.progress.iterations:
+            if last and not run.progress.iterations and 1e-14 < best.gap <= inner_tol:
                 # It was too loose to tell this λ from the last.
                 inner_tol = floor = max(best.gap / 30, 1e-15)
                 continue
@@ -67,6 +68,10 @@ class Pareto(Method):
                 raise KeyboardInterrupt
             if last is not None:
                 yield Step(partial(Candidate, _on_line(last, now, sigma), best.ray), count=0)
+            if not best.objective:
+                yield Step(partial(Candidate, run.resume_point().x, flat=True), count=0)
+            elif now.misfit < sigma and lam > first and high == math.inf:
+                yield Step(partial(Candidate, penalised.flattened(x), flat=True), count=0)
             if run.status == "max_iter":
                 return
 
@@ -82,7 +87,8 @@ class Pareto(Method):
             lam = _next_lam(last, now, miss) if sigma else lam / 10
             lam = lam if low < lam < high else math.sqrt(low * high)
             # The constrained gap is about the penalised one times objective/(λ·prior).
-            floor = min(floor, 0.3 * tol * max(now.lam * best.prior / best.objective, 1e-3))
+            share = now.lam * best.prior / (best.objective or 1.0)
+            floor = min(floor, 0.3 * tol * max(share, 1e-3))
             rough = 0.01 * miss**2 if sigma else 0.1 * now.misfit / size
             inner_tol = max(floor, min(inner_tol if abs(miss) > 1 else inner_tol / 3, rough))
             start, last = run.resume_point(), now

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from gpucs.backend import Array, Scalar, namespace
 from gpucs.primitives.vectors import combine, dot, ratio
 
+DIVERGED = 1e16  # times the first squared residual; the system then has no solution
+
 Map = Callable[[Array], Array]
 
 
@@ -34,7 +36,7 @@ def conjugate_gradients(
         combine(1.0, r, -alpha, image, out=r)
         z = precondition(r)
         last, size, taken = size, dot(r, z), taken + 1
-        if taken == steps or (eta and not bool(size > eta**2 * first)):
+        if taken == steps or (eta and not eta**2 < float(ratio(size, first)) < DIVERGED):
             break
         combine(1.0, z, ratio(-alpha * dot(image, z) if flexible else size, last), p, out=p)
     return Solution(x, taken, ratio(size, first))

@@ -2,43 +2,62 @@
 
 from typing import NamedTuple
 
-from gpucs.backend import Array
+from gpucs.backend import Array, namespace
 from gpucs.operators import Operator
-from gpucs.primitives.vectors import combine, norm
+from gpucs.operators.sizes import column_sizes
+from gpucs.operators.views import ColumnScaled
+from gpucs.primitives.vectors import combine, norm, ratio
+
+PATIENCE = 10  # steps without a gain, once the fit is near rounding
 
 
 class Fit(NamedTuple):
+    x: Array
     residual: Array
-    is_least: bool  # whether it is orthogonal to the range of A, to rounding
+    is_least: bool  # whether it is orthogonal to the range of A, nearly to rounding
 
 
-def fit_residual(A: Operator, b: Array, enough: float = 0.0, steps: int = 500) -> Fit:
-    """Shorten b − Ax by conjugate gradients on the normal equations, but not below `enough`."""
-    r, p = b.copy(), A.adjoint(b)
-    size, gain = norm(p) ** 2, 0.0
+def fit(A: Operator, b: Array, enough: float = 0.0, steps: int = 500) -> Fit:
+    """Shorten b − Ax by conjugate gradients on the normal equations, but not below `enough`.
+
+    The columns of A should be of like sizes.
+    """
+    xp, r, p = namespace(b), b.copy(), A.adjoint(b)
+    x, size, gain, idle = xp.zeros_like(p), norm(p) ** 2, 0.0, 0
+    best, least = Fit(x, b, False), 1.0
     for _ in range(steps):
         length = norm(r)
-        if length <= enough:
-            break
-        if size**0.5 <= 1e-13 * gain * length:
-            return Fit(r, True)
+        if length <= max(enough, 1e-30 * norm(b)):
+            return Fit(x, r, False)
         image = A.forward(p)
-        curvature = norm(image) ** 2
-        if not curvature:
-            return Fit(r, True)
+        if not (curvature := norm(image) ** 2):
+            return Fit(x, r, True)
         gain = max(gain, curvature**0.5 / norm(p))  # rises towards ‖A‖
+        slant, idle = size**0.5 / gain / length, idle + 1
+        if slant < min(least, 1000 * A.rounding):
+            best, least, idle = Fit(x, r.copy(), True), slant, 0
+        if best.is_least and (idle >= PATIENCE or least <= A.rounding / r.size**0.5):
+            break
+        x = combine(1.0, x, size / curvature, p)
         combine(1.0, r, -size / curvature, image, out=r)
         correlation, last = A.adjoint(r), size
         size = norm(correlation) ** 2
         combine(1.0, correlation, size / last, p, out=p)
-    return Fit(r, False)
+    return best if best.is_least else Fit(x, r, False)
+
+
+def unit_scales(A: Operator, like: Array) -> Array:
+    """What gives each column about unit length. `like` is a vector of measurements."""
+    return ratio(1.0, column_sizes(A, namespace(like).ones_like(like)))
 
 
 def require_reachable(A: Operator, b: Array, sigma: float, slack: float, what: str) -> None:
     """Refuse ‖Ax − b‖ ≤ sigma + slack if a short least-squares fit shows that no x meets it."""
-    fit = fit_residual(A, b, sigma + slack, steps=200)
-    if fit.is_least:
-        raise unreachable(what, norm(fit.residual))
+    found = fit(A, b, sigma + slack, steps=200)
+    if found.is_least:  # or some columns are only in small units
+        found = fit(ColumnScaled(A, unit_scales(A, b)), found.residual, sigma + slack, steps=200)
+    if found.is_least:
+        raise unreachable(what, norm(found.residual))
 
 
 def unreachable(what: str, least: float) -> ValueError:

@@ -7,9 +7,8 @@ from gpucs.linear.spectral import Filter
 from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE
-from gpucs.primitives.vectors import combine
 
-PROJECTION_STEPS = 20
+PROJECTION_STEPS, NULL_STEPS = 20, 1000
 
 
 class Iterative(System):
@@ -23,15 +22,18 @@ class Iterative(System):
         first, second = (majoriser(B, COSINE, B.forward(zero)) for B in (A, T))
         self.filter = Filter(COSINE, first, second + shift, like)
 
-    def apply(self, x: Array, weight: float) -> Array:
-        out = self.T.normal(x)
-        combine(1.0, out, weight, self.A.normal(x), out=out)
-        return combine(1.0, out, self.shift, x, out=out) if self.shift else out
-
     def project(self, q: Array, weight: float) -> tuple[Array, None]:
         return self.iterate(q, weight, PROJECTION_STEPS, 0.1), None
 
-    def iterate(self, q: Array, weight: float, steps: int, eta: float) -> Array:
-        return conjugate_gradients(
-            lambda x: self.apply(x, weight), lambda r: self.filter(r.copy(), weight), q, steps, eta
-        ).x
+    def precondition(self, q: Array, weight: float) -> Array:
+        return self.filter(q, weight)
+
+
+def onto_null_space(T: Operator, near_inverse: Filter, x: Array) -> Array:
+    """x less its part that T sees, as far as a preconditioner for TᴴT finds that."""
+    for _ in range(3):  # each from the true Tx
+        change = conjugate_gradients(
+            T.normal, lambda r: near_inverse(r.copy(), 0.0), T.normal(x), NULL_STEPS, 1e-8
+        )
+        x = x - change.x
+    return x

@@ -80,6 +80,9 @@ class Spectral(System):
         basis = shared_basis(A, T)
         assert basis is not None
         first, second = A.eigenvalues(like), T.eigenvalues(like) + shift
+        if T.stencil is not None and mean_image is None:
+            first = first.copy()
+            first.reshape(-1)[:1] = 0  # it is only rounding
         self.filter = lasting_filter(basis, first, second, like)
 
     def prepare(self, data: Array, multiplier: Array = None) -> Array:

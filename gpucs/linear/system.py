@@ -3,7 +3,9 @@
 from typing import Any
 
 from gpucs.backend import Array
+from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.operators import Operator
+from gpucs.primitives.vectors import combine
 
 
 class System:
@@ -35,3 +37,19 @@ class System:
 
     def tune(self, least: float, most: float) -> None:
         """Prepare for weights in this range. Only this and `project` may wait for the device."""
+
+    def precondition(self, q: Array, weight: float) -> Array:
+        """A fixed linear map near the solution for no data. It may overwrite q."""
+        return self.project(q, weight)[0]
+
+    def iterate(self, q: Array, weight: float, steps: int, eta: float) -> Array:
+        """The solution for no data, by conjugate gradients on the true A and T."""
+
+        def apply(x: Array) -> Array:
+            out = self.T.normal(x)
+            combine(1.0, out, weight, self.A.normal(x), out=out)
+            return combine(1.0, out, self.shift, x, out=out) if self.shift else out
+
+        return conjugate_gradients(
+            apply, lambda r: self.precondition(r.copy(), weight), q, steps, eta
+        ).x

@@ -23,7 +23,8 @@ from gpucs.operators.bases import FOURIER
 class Convolution(Operator):
     """Circular convolution of images of `shape`: `scipy.ndimage.convolve(x, kernel, mode="wrap")`.
 
-    The kernel's centre is at index n // 2 along an axis of length n.
+    The kernel's centre is at index n // 2 along an axis of length n. A kernel that sums to zero
+    within the rounding of its entries counts as summing to zero.
     """
 
     basis = FOURIER
@@ -44,6 +45,8 @@ class Convolution(Operator):
             shifts = tuple(-(n // 2) for n in kernel.shape)
             padded = xp.roll(padded, shifts, axis=tuple(range(len(shape))))
             gains = fft.transform("fftn", padded, None, norm="backward")
+            if bool(abs(xp.sum(padded)) <= np.finfo(kernel.dtype).eps * xp.sum(abs(padded))):
+                gains.reshape(-1)[:1] = 0  # else the rounding of its entries would measure the mean
             self._gains, self.norm = Constant(gains), float(xp.max(xp.abs(gains)))
 
     def _filter(self, x: Array, adjoint: bool) -> Array:

@@ -46,7 +46,9 @@ class Vetted(Wrapper):
     """
 
     def __init__(self, inner: Operator, name: str, device: Device, imaginary: bool) -> None:
-        super().__init__(inner)
+        super().__init__(
+            inner, stencil=None, matrix=None
+        )  # an heir of ours may have other products
         self.calls, self.vetted, self._name = 3, True, name
         x = draw(device, inner.ishape, (imaginary or inner.is_complex) and not inner.real_domain)
         image = self._checked(inner.forward, x, inner.oshape)
@@ -93,12 +95,3 @@ class Vetted(Wrapper):
     def _false(self, claim: str, truth: str) -> ValueError:
         cure = "Correct it, or leave it out."
         return ValueError(f"{self._name} declares {claim}, but {truth}. {cure}")
-
-    def rows(self, keep: Array) -> Operator:
-        return self._like_this(self.inner.rows(keep))
-
-    def weighted(self, roots: Array) -> Operator:
-        return self._like_this(self.inner.weighted(roots))
-
-    def _like_this(self, other: Operator) -> Operator:
-        return Wrapper(other, rounding=self.rounding, vetted=True)

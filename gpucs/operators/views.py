@@ -111,7 +111,7 @@ class ColumnScaled(Operator):
 
     def __init__(self, inner: Operator, scales: Array) -> None:
         self.inner, self.scales = inner, Constant(scales)
-        self.ishape, self.oshape = inner.ishape, inner.oshape
+        self.ishape, self.oshape, self.rounding = inner.ishape, inner.oshape, inner.rounding
 
     def forward(self, x: Array) -> Array:
         return self.inner.forward(x * self.scales.like(x))

@@ -2,27 +2,28 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpucs.backend import Array, cast, with_precision
+from gpucs.backend import Array, cast, device_of, to_host, with_precision
 from gpucs.linear.choice import system_type
-from gpucs.linear.iterative import Iterative
+from gpucs.linear.iterative import Iterative, onto_null_space
 from gpucs.linear.majoriser import majoriser
-from gpucs.linear.spectral import own_basis
+from gpucs.linear.saddle import Saddle
+from gpucs.linear.spectral import Filter, own_basis
 from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE, FOURIER, Basis
-from gpucs.primitives.vectors import dot, ratio, scaled
+from gpucs.primitives.vectors import dot, norm, ratio, scaled
 from gpucs.problems.base import Certificate, Point, Ray
 from gpucs.problems.flats import Flats
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.penalised import Penalised
 from gpucs.problems.priors import Prior
-from gpucs.problems.proof import prove
-from gpucs.problems.restoration import Duals, restore_both, restore_field
+from gpucs.problems.proof import mean_image, prove
+from gpucs.problems.restoration import Duals, in_double, restore_field
 
 # How freely y moves, in units of mean|Tx|/λ. Tuned on photographs from 25% of their DCT; an
 # iterative solve gets less, because the system's condition grows with it.
@@ -64,9 +65,13 @@ class Analysis(Penalised):
         self.prior, self.flats = prior, None
         self._kept: dict[Any, Any] = {}  # systems and spectra, which serve at every λ
         self.levels, self.flat_residual = self.xp.zeros((), dtype=self.double), self.b
-        if prior.flat_axes is not None:
-            self.flats = Flats(A, prior.flat_axes, self.levels, self.typical_curvature)
-            self.levels = cast(cast(self.flats.fit(misfit, nonneg), dtype), self.double)
+        axes = prior.flat_axes
+        if prior.reach is None and self._ignores_mean():
+            axes = tuple(range(len(A.ishape)))
+        if axes is not None:
+            self.flats = Flats(A, axes, self.levels, self.typical_curvature)
+            self.levels = cast(self.flats.fit(misfit, nonneg), self.double)
+            self.given = self.given._replace(mean_image=self.flats.mean_image)
             if self.flats.mean_image is not None:
                 self.flat_residual = misfit.residual(self.flats.measured(self.levels))
         self.flat_objective = misfit.value(self.flat_residual)
@@ -78,6 +83,10 @@ class Analysis(Penalised):
             system_type(A, self.split_prior.transform, one_level) if misfit.quadratic else None
         )
 
+    def _ignores_mean(self) -> bool:
+        T = self.prior.transform
+        return T.rounding < 1e-15 and mean_image(T, self.zeros() + 1, self.gain, float) is None
+
     def with_data(self, A: Operator, misfit: Misfit) -> Self:
         return type(self)(A, misfit, self.dtype, self.nonneg, self.prior)
 
@@ -86,6 +95,15 @@ class Analysis(Penalised):
 
     def flat(self) -> Array:
         return self.zeros() if self.flats is None else self.flats.image(self.levels)
+
+    def flattened(self, x: Array) -> Array:
+        T, x = self.prior.transform, cast(x, self.double)
+        if self.prior.reach is not None:
+            return self.flat()
+        if (saddle := self.saddle(0)) is not None:
+            return device_of(x).put(saddle.flattened(to_host(x)))
+        basis, _, values = self.spectra(x)
+        return onto_null_space(T, Filter(basis, values, values, x), x)
 
     def back_projection(self) -> Array:
         """One steepest descent step on the misfit from `flat`: a start, and the scale of x."""
@@ -117,6 +135,8 @@ class Analysis(Penalised):
         return guess or (self.gain * square / self.A.shape[1]) ** 0.5 or 1.0
 
     def first_lam(self) -> float:
+        if self.prior.reach is None and (saddle := self.saddle(0)) is not None:
+            return saddle.gain * norm(self.flat_residual) / self.b.size**0.5  # in any units
         # A blur passes the picture far more strongly than it does a typical direction.
         picture = self.back_projection()
         picture -= self.xp.mean(picture)
@@ -128,8 +148,9 @@ class Analysis(Penalised):
     def system(self, dtype: np.dtype, shift: float = 0.0) -> System:
         if dtype not in self._kept or self._kept[dtype].shift != shift:
             like, T = self.xp.zeros(1, dtype=dtype), self.split_prior.transform
-            mean_image = None if self.flats is None else self.flats.mean_image
-            self._kept[dtype] = (self.exact or Iterative)(self.A, T, shift, like, mean_image)
+            self._kept[dtype] = (self.exact or Iterative)(
+                self.A, T, shift, like, self.given.mean_image
+            )
         return self._kept[dtype]
 
     def spectra(self, like: Array) -> tuple[Basis, Array, Array]:
@@ -144,6 +165,17 @@ class Analysis(Penalised):
                 self._kept[key] = basis, first, majoriser(T, basis, self.prior.field(like))
         return self._kept[key]
 
+    def saddle(self, products: int) -> Saddle | None:
+        """The explicit Newton system, if A and T can be read in so many products and it fits."""
+        if self._kept.get("saddle") is None and self._kept.get("tried", -1) < products:
+            members = self.prior.members
+            parts = self.A, self.prior.transform
+            self._kept["tried"] = products
+            self._kept["saddle"] = Saddle.of(
+                *parts, self.zeros(), partial(members, self.double), self.misfit.stiffness, products
+            )
+        return self._kept["saddle"]
+
     def freedom(self, aim: Aim) -> float:
         """The weight of AᴴA in a projection onto the dual's equality."""
         freedom = FREEDOM if self.exact else ITERATIVE_FREEDOM
@@ -151,7 +183,7 @@ class Analysis(Penalised):
             freedom * aim.prior / self.prior.groups / self.lam or self.gain / self.typical_curvature
         )
 
-    def certify(self, point: Point, tol: float) -> Certificate:
+    def _certify(self, point: Point, tol: float) -> Certificate:
         x = cast(point.x, self.dtype)  # no method writes to the x of a point
         if self.nonneg:
             x = self.xp.maximum(x, 0.0)
@@ -162,34 +194,23 @@ class Analysis(Penalised):
             bound, ray = self._bound(
                 x, point, Aim(r, min(objective, self.flat_objective), prior, tol)
             )
-        if self.flat_objective <= objective:
-            x, objective, prior = cast(self.flat(), self.dtype), self.flat_objective, 0.0
-        bound = objective if objective <= self.negligible else bound
         return Certificate(x, objective, bound, prior=prior, ray=ray)
 
     def _bound(self, x: Array, point: PrimalDual, aim: Aim) -> tuple[float, Ray]:
         prior, duals = self.prior, point.duals(self, aim)
-        if self.flats is not None:
+        if self.flats is not None and prior.reach is not None:
             self.flats.balance(duals.y, self.misfit.curvature(duals.y, self.lam), duals.slack)
-        if prior.reach is None:
-            system = self.system(self.double)
-            assert isinstance(system, Iterative)
-            restore_both(system, prior, duals := _in_double(duals), self.freedom(aim))
         offers, y = [duals], duals.y
         del duals
 
         def complete(pull: Array) -> tuple[Array, Array | None]:
-            _, g, slack = _in_double(point.polished(self, aim, offers.pop(), pull))
-            if slack is not None and self.flats is not None:
-                slack = self.flats.absorb(pull, slack)
+            _, g, slack = in_double(point.polished(self, aim, offers.pop(), pull))
+            if slack is not None and self.flats is not None and prior.reach is not None:
+                slack = self.flats.absorb(y, pull, slack)
             if prior.reach is not None:
                 restore_field(prior, pull, g, slack)
             return g, slack
 
-        if (proof := prove(self.A, prior, x, aim.prior, y, complete)) is None:
+        if (proof := prove(self.given, prior, x, aim.prior, y, complete)) is None:
             return 0.0, (0.0, 0.0)
         return self.misfit.bound(y, self.lam, *proof), self.misfit.ray(y, *proof)
-
-
-def _in_double(duals: Duals) -> Duals:
-    return Duals._make(None if v is None else with_precision(v, np.float64) for v in duals)

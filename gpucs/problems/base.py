@@ -30,12 +30,17 @@ class Certificate:
     prior: float = 0.0  # the prior's value, without λ
     ray: Ray = (0.0, 0.0)  # it bounds a sum of squares at any λ or σ
     constrained: bool = False  # then points rank by gap, as a lower objective may be no better
+    exhausted: bool = False  # whether all that is left of the gap comes of rounding x to its type
+    unit: float = 1.0  # of `tol`
 
     @property
     def gap(self) -> float:
         if self.bound is None or self.objective <= self.bound:
             return self.violation or 0.0
         return max(1 - self.bound / self.objective, self.violation or 0.0)
+
+    def meets(self, tol: float) -> bool:
+        return self.gap <= tol * self.unit
 
 
 class Problem(Protocol):

@@ -10,6 +10,7 @@ from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.operators import Operator
 from gpucs.primitives.vectors import combine, dot, norm, ratio
 from gpucs.problems.misfits import Misfit
+from gpucs.problems.proof import mean_image
 
 NEWTON_STEPS = 30
 FIT_STEPS, BALANCE_STEPS = 20, 500  # of conjugate gradients, at most
@@ -23,9 +24,8 @@ class Flats:
         self.shape = tuple(1 if axis in axes else n for axis, n in enumerate(A.ishape))
         self.single, self.pixels = math.prod(self.shape) == 1, A.shape[1] // math.prod(self.shape)
         self.noise = 100 * A.rounding * (typical * self.pixels) ** 0.5  # in a column of AN
-        self.mean_image: Array = A.forward(self.image(zero + 1))  # None if it is only rounding
-        if self.single and not norm(self.mean_image) > self.noise:
-            self.mean_image = None
+        ones = self.image(zero + 1)
+        self.mean_image: Array = mean_image(A, ones, typical) if self.single else A.forward(ones)
 
     def image(self, levels: Array) -> Array:
         out = empty(self.zero, self.A.ishape)
@@ -72,6 +72,8 @@ class Flats:
         if self.mean_image is None:
             return self.zero
         levels = self._newton(misfit.b, None, 0.0, FIT_STEPS)
+        if norm(r := misfit.residual(self.measured(levels))) < 1e-6 * norm(misfit.b):
+            levels = levels + self._newton(r, None, 0.0, FIT_STEPS)  # its rounding would show
         levels = self.xp.maximum(levels, 0.0) if nonneg else levels
         return levels if misfit.quadratic else self._refined(levels, misfit)
 
@@ -95,10 +97,12 @@ class Flats:
             change = self.measured(self._newton(y, curvature, more, BALANCE_STEPS))
             combine(1.0, y, -1.0, _weighed(change, curvature), out=y)
 
-    def absorb(self, pull: Array, slack: Array) -> Array:
-        """A slack ≥ 0 near this one that cancels what is left of `pull` along N, if one can."""
+    def absorb(self, y: Array, pull: Array, slack: Array) -> Array:
+        """A slack ≥ 0 near this one that cancels the rest of Aᴴy = `pull` along N, if one can."""
+        if self.mean_image is None:
+            return slack * 0.0
         xp, total = self.xp, self.sums(slack)
-        left = self.sums(pull) + total
+        left = (self.pull(y) if self.single else self.sums(pull)) + total
         kept = xp.maximum(1 - ratio(xp.maximum(left, 0.0), total), 0.0)
         return slack * kept + xp.maximum(-left, 0.0) / self.pixels
 

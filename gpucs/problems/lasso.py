@@ -7,18 +7,22 @@ from typing import Self
 import numpy as np
 
 from gpucs.backend import Array, cast
-from gpucs.linear.fit import fit_residual
+from gpucs.linear.fit import fit, unit_scales
 from gpucs.operators import Operator
 from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import dot
 from gpucs.problems.base import Certificate, Point
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.penalised import Penalised
+from gpucs.problems.proof import prove_lasso
 
 
 @dataclass
 class Fitted(Point):
-    """r = b − Ax and Aᴴr, in double precision, for x before any rounding."""
+    """r = b − Ax for x before any rounding, and a fresh product Aᴴr, in double precision.
+
+    ⟨r, b − r⟩ − ⟨Aᴴr, x⟩ shows how an error in r moves the objective, and is charged to the bound.
+    """
 
     r: Array
     correlation: Array
@@ -37,6 +41,10 @@ class Lasso(Penalised):
         self.has_free = weights is not None and bool(xp.any(self.free))
         self._inverse_weights = xp.where(self.free, 0.0, 1 / (self.weights + self.free))
         self.back_projection = A.adjoint(self.b)
+        self._flat: Array = None
+        if self.has_free and not nonneg:
+            self._flat = self._fit_free_columns()
+            self.flat_objective = misfit.value(self.residual(self._flat))
 
     def with_data(self, A: Operator, misfit: Misfit) -> Self:
         return type(self)(A, misfit, self.dtype, self.nonneg, self.weights)
@@ -65,37 +73,52 @@ class Lasso(Penalised):
     def origin(self) -> Fitted:
         return Fitted(self.zeros(), self.b, self.back_projection)
 
-    def certify(self, point: Point, tol: float) -> Certificate:
-        x = point.x.astype(self.dtype)
+    def flat(self) -> Array:
+        return self.zeros() if self._flat is None else self._flat
+
+    def _certify(self, point: Point, tol: float) -> Certificate:
+        x, drift = point.x.astype(self.dtype), 0.0
+        wide = cast(x, self.double)
         if isinstance(point, Fitted):
-            r, correlation = point.r, point.correlation
+            r, pull = point.r, point.correlation
             misfit = self.misfit.value(r if self.dtype == self.double else self.residual(x))
+            drift = abs(float(dot(r, self.b) - dot(r, r) - dot(pull, cast(point.x, self.double))))
         else:
             r = self.residual(x)
-            misfit, correlation = self.misfit.value(r), self.A.adjoint(r)
+            misfit, pull = self.misfit.value(r), self.A.adjoint(r)
         prior = self.penalty(x)
         objective = misfit + self.lam * prior
         if self.has_free:
-            r, correlation = self._off_free_columns(x, r, correlation)
-        peak = max(self.peak(correlation), 1e-30 * self.lam)  # it is zero if nothing pushes
-        bound, ray = self.misfit.bound(r, self.lam, peak), self.misfit.ray(r, peak)
-        bound = objective if objective <= self.negligible else bound
-        return Certificate(x, objective, bound, prior=prior, ray=ray)
+            r, pull = self._off_free_columns(x, r, pull)
+        if (proof := prove_lasso(self.given, self.weights, self.nonneg, wide, r, pull)) is None:
+            return Certificate(x, objective, 0.0, prior=prior)
+        peak = max(proof.peak, 1e-30 * self.lam)  # it is zero if nothing pushes
+        bound = self.misfit.bound(r, self.lam, peak, proof.excess) - drift
+        ray = self.misfit.ray(r, peak, proof.excess)
+        return Certificate(x, objective, max(bound, 0.0), prior=prior, ray=ray)
 
-    def _off_free_columns(self, x: Array, r: Array, correlation: Array) -> tuple[Array, Array]:
+    @cached_property
+    def _free_scales(self) -> Array:
+        scales = self.column_scales
+        return self.free * (unit_scales(self.A, self.b) if scales is None else scales)
+
+    def _fit_free_columns(self) -> Array:
+        x, free = self.zeros(), ColumnScaled(self.A, self._free_scales)
+        for _ in range(3):  # each from the true residual
+            x += fit(free, self.residual(x)).x * self._free_scales
+        return x
+
+    def _off_free_columns(self, x: Array, r: Array, pull: Array) -> tuple[Array, Array]:
         """A weight of zero leaves no room, so r must be made orthogonal to that column.
 
         Under x ≥ 0 it only must not lean towards the column, so not all of them are taken.
         """
-        xp, scales = self.xp, 1.0 if self.column_scales is None else self.column_scales
-        chosen = self.free & ((x > 0) | (correlation > 0)) if self.nonneg else self.free
+        chosen = (x > 0) | (pull > 0) if self.nonneg else self.free
         for _ in range(5):
-            fit = fit_residual(ColumnScaled(self.A, cast(chosen, np.float64) * scales), r)
-            if not fit.is_least:
+            r = fit(ColumnScaled(self.A, self._free_scales * chosen), r).residual
+            pull = self.A.adjoint(r)
+            leaning = self.free & ~chosen & (self.pressure(pull) > 0)
+            if not bool(self.xp.any(leaning)):
                 break
-            r, correlation = fit.residual, self.A.adjoint(fit.residual)
-            leaning = self.free & ~chosen & (self.pressure(correlation) > 0)
-            if not bool(xp.any(leaning)):
-                return r, correlation
             chosen = chosen | leaning
-        return r * 0.0, correlation  # proves only that the optimum is not negative
+        return r, pull

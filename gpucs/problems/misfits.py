@@ -1,6 +1,7 @@
 """How far Ax is from the data. Each misfit is a function of the residual r = b − Ax."""
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -24,9 +25,13 @@ class Misfit:
         """r for Ax = `image`, which it overwrites."""
         return combine(1.0, self.b, -1.0, image, out=image)
 
+    def mapped(self, change: Callable[[Array], Array]) -> Self:
+        """The misfit with each of its arrays changed so."""
+        raise NotImplementedError
+
     def rows(self, keep: Array) -> Self:
         """The misfit of the measurements where the flat mask `keep` is true."""
-        raise NotImplementedError
+        return self.mapped(lambda v: v.reshape(-1)[keep])
 
     def moved(self, change: Array) -> Self:
         """The misfit of b + change."""
@@ -69,8 +74,8 @@ class Squares(Misfit):
 
     quadratic = True
 
-    def rows(self, keep: Array) -> Self:
-        return type(self)(self.b.reshape(-1)[keep])
+    def mapped(self, change: Callable[[Array], Array]) -> Self:
+        return type(self)(change(self.b))
 
     def moved(self, change: Array) -> Self:
         return type(self)(self.b + change)
@@ -118,8 +123,8 @@ class Counts(Misfit):
         self._inverse = Constant(self.lit / (self.counts + ~self.lit))  # zero where n is
         self.stiffness = 1 / (float(self.xp.mean(self.counts)) or 1.0)
 
-    def rows(self, keep: Array) -> Self:
-        return type(self)(*(v.reshape(-1)[keep] for v in (self.counts, self.background)))
+    def mapped(self, change: Callable[[Array], Array]) -> Self:
+        return type(self)(change(self.counts), change(self.background))
 
     def moved(self, change: Array) -> Self:
         return type(self)(self.xp.maximum(self.counts + change, 0.0), self.background)

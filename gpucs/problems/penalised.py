@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from gpucs.operators import Operator
 from gpucs.primitives.vectors import dot, norm
 from gpucs.problems.base import Certificate, Point
 from gpucs.problems.misfits import Misfit
+from gpucs.problems.proof import Given, is_flat, is_rounding
 
 
 class Penalised:
@@ -24,6 +26,8 @@ class Penalised:
         self.xp = namespace(self.b)
         self.lam = 1.0
         self.flat_objective = misfit.value(self.b)  # that of `flat`
+        self.given = Given(A, float(self.xp.max(abs(self.b))))
+        self._size = misfit.stiffness * norm(self.b) ** 2
 
     def at(self, lam: float) -> Self:
         """The same problem at another λ. What was computed for this one is shared."""
@@ -36,6 +40,34 @@ class Penalised:
         raise NotImplementedError
 
     def certify(self, point: Point, tol: float) -> Certificate:
+        if self.is_trivial:
+            return Certificate(cast(self.flat(), self.dtype), 0.0, 0.0)
+        found = self._certify(point, tol)
+        if (
+            self.flat_objective <= found.objective
+            and self._rounded_flat_objective <= found.objective
+        ):
+            flat = cast(self.flat(), self.dtype)
+            found = replace(found, x=flat, objective=self._rounded_flat_objective, prior=0.0)
+        if found.meets(tol):
+            return found
+        x = self.xp.maximum(point.x, 0.0) if self.nonneg else point.x
+        if found.objective <= 1e-10 * self._size + self.lam * found.prior and self.is_zero_at(x):
+            return Certificate(x.astype(self.dtype), 0.0, 0.0)
+        if self.dtype == self.double or x.dtype != self.double:
+            return found
+        finer = self.misfit.value(self.residual(x)) + self.lam * self.penalty(x)
+        exhausted = replace(found, objective=min(finer, self.flat_objective)).gap < found.gap / 100
+        return replace(found, exhausted=exhausted)
+
+    @cached_property
+    def _rounded_flat_objective(self) -> float:
+        if self.dtype == self.double:
+            return self.flat_objective
+        return self.misfit.value(self.residual(cast(self.flat(), self.dtype)))
+
+    def _certify(self, point: Point, tol: float) -> Certificate:
+        """The objective of x in its own type, and a bound."""
         raise NotImplementedError
 
     def penalty(self, x: Array) -> float:
@@ -45,6 +77,10 @@ class Penalised:
     def flat(self) -> Array:
         """The best x for which the prior is zero, or zero itself."""
         return self.zeros()
+
+    def flattened(self, x: Array) -> Array:
+        """The x of prior zero that a growing λ leads to from this one."""
+        return self.flat()
 
     def first_lam(self) -> float:
         """A λ on the large side, from which to search."""
@@ -68,11 +104,14 @@ class Penalised:
         return 1.0
 
     @cached_property
-    def negligible(self) -> float:
-        """An objective that is zero to the precision of the answer, so has no relative error."""
-        return (
-            0.5 * self.misfit.stiffness * (4 * float(np.finfo(self.dtype).eps) * norm(self.b)) ** 2
-        )
+    def is_trivial(self) -> bool:
+        """Whether `flat` fits the data to rounding, and so is the answer at every λ."""
+        near = self.flat_objective <= 1e-17 * self._size
+        return near and (self.flat_objective == 0 or self.is_zero_at(self.flat()))
+
+    def is_zero_at(self, x: Array) -> bool:
+        x = cast(x, self.double)
+        return is_flat(self.penalty, x) and is_rounding(self.A, self.b, x, self.residual(x))
 
     @cached_property
     def typical_curvature(self) -> float:

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
-from gpucs.backend import Array
-from gpucs.linear.iterative import Iterative
+import numpy as np
+
+from gpucs.backend import Array, with_precision
 from gpucs.linear.spectral import pseudo_inverse
+from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.primitives.dual_bound import add_differences
 from gpucs.primitives.vectors import combine, norm
@@ -21,6 +23,10 @@ class Duals(NamedTuple):
     slack: Array | None
 
 
+def in_double(duals: Duals) -> Duals:
+    return Duals._make(None if v is None else with_precision(v, np.float64) for v in duals)
+
+
 def miss_of(pull: Array, T: Operator, g: Array, slack: Array | None) -> Array:
     miss = T.adjoint(g)
     combine(1.0, pull, -1.0, miss, out=miss)
@@ -33,7 +39,7 @@ def restore_field(prior: Prior, pull: Array, g: Array, slack: Array | None) -> N
     add_differences(prior.stencil, prior.lift(pseudo_inverse(prior.transform, miss)(miss, 0.0)), g)
 
 
-def restore_both(system: Iterative, prior: Prior, duals: Duals, weight: float) -> None:
+def restore_both(system: System, prior: Prior, duals: Duals, weight: float) -> None:
     """Move y and g together, which needs no knowledge of the null space of T."""
     (y, g, slack), A, T, last = duals, system.A, prior.transform, None
     for _ in range(REFINEMENTS):

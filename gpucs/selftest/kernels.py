@@ -21,6 +21,7 @@ from gpucs.primitives import (
     patterns,
     sampling,
     splitting,
+    taut_string,
     vectors,
 )
 from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
@@ -169,6 +170,11 @@ def _patterns(draw: Draw, shape: Shape) -> Iterator[Any]:
     yield patterns.product(matrix, draw((length,)))
 
 
+def _taut_string(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for lam in (0.1, 3.0):
+        yield taut_string.denoise_line(cast(draw((math.prod(shape),), real=True), np.float64), lam)
+
+
 CASES: dict[str, Case] = {
     "vectors": _vectors,
     "differences": _differences,
@@ -184,6 +190,7 @@ CASES: dict[str, Case] = {
     "breakpoints": _breakpoints,
     "low_rank": _low_rank,
     "patterns": _patterns,
+    "taut_string": _taut_string,
 }
 
 

@@ -95,6 +95,7 @@ OFF_BY_ONE = {
     "patterns.cu": ("j < length", "j <= length"),
     "splitting.cu": ("counts[i] - residual", "counts[i + 1] - residual"),
     "sampling.cu": ("k < images", "k <= images"),
+    "taut_string.cu": ("k = n - 2", "k = n - 1"),
     "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),
 }
 

@@ -53,7 +53,6 @@ FUNCTIONS = {
             "argpartition",
             "argsort",
             "max",
-            "mean",
             "min",
             "roll",
             "sort",
@@ -66,6 +65,7 @@ FUNCTIONS = {
         ["arange", "eye", "full", "ones", "ones_like", "zeros", "zeros_like"], ("dtype",)
     ),
     **dict.fromkeys(("concat", "stack", "cumsum"), ("axis",)),
+    "mean": ("axis", "keepdims"),
     "searchsorted": (),
     **dict.fromkeys(("conj", "multiply", "subtract"), ("out",)),
 }

@@ -64,7 +64,7 @@ class ADMM(Splitting):
             near = NearCirculant(self.penalty, self.relaxation)
             yield from near.iterate(problem, start, progress)
             return
-        if problem.flat_objective <= problem.negligible:
+        if problem.is_trivial:
             yield Step(lambda: Point(problem.flat()), count=0)
         tau = FIRST * problem.length
         goal = tau / RAMP

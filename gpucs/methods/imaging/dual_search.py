@@ -18,7 +18,7 @@ from gpucs.primitives.dual_bound import add_differences, repair_pass
 from gpucs.primitives.vectors import combine, scaled
 from gpucs.problems.analysis import Aim, Analysis, PrimalDual
 from gpucs.problems.priors import Prior
-from gpucs.problems.restoration import Duals
+from gpucs.problems.restoration import Duals, in_double, restore_both
 
 # For rounds on g alone; tuned with the constants of near_circulant.py. They end at round k once the
 # peak is over PATIENCE/k times further above 1 than will do.
@@ -59,7 +59,12 @@ class Searching(PrimalDual):
         )
         phi, moved = last
         factor, moved = (-weight, problem.A.forward(phi)) if moved is None else (1.0, moved)
-        return Duals(combine(1.0, y, factor, with_precision(moved, np.float64), out=y), g, slack)
+        duals = Duals(combine(1.0, y, factor, with_precision(moved, np.float64), out=y), g, slack)
+        if problem.prior.reach is None:
+            restore_both(
+                problem.system(problem.double), problem.prior, duals := in_double(duals), weight
+            )
+        return duals
 
     def polished(self, problem: Analysis, aim: Aim, duals: Duals, pull: Array) -> Duals:
         if self._moves_y(problem):
@@ -82,7 +87,7 @@ class Searching(PrimalDual):
                 g, slack = rounds(g, slack / radius, SLACK_FREEDOM * self.shift)
                 slack = slack * radius
             slack = with_precision(slack, np.float64)
-            slack = slack if problem.flats is None else problem.flats.absorb(pull, slack)
+            slack = slack if problem.flats is None else problem.flats.absorb(y, pull, slack)
             combine(1.0, target, 1 / radius, with_precision(slack, g.dtype), out=target)
         g, _ = rounds(g, None, 0.0)
         g *= radius

@@ -55,7 +55,7 @@ class NearCirculant(Splitting):
     name = "near-circulant"
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
-        if problem.flat_objective <= problem.negligible:
+        if problem.is_trivial:
             yield Step(lambda: Point(problem.flat()), count=0)
         saved = start.pace if isinstance(start, _Saved) else None
         pace = Pace.first(problem, start, saved, self.penalty)

@@ -65,7 +65,7 @@ class PDNCG(Method):
         return "nonneg=True, since Newton steps need a smooth objective" if problem.nonneg else None
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
-        if problem.flat_objective <= problem.negligible:
+        if problem.is_trivial:
             yield Step(lambda: Point(problem.flat()), count=0)
         A, prior, lam = problem.A, problem.prior, problem.lam
         x = problem.back_projection() if start is None else cast(start.x, problem.double)

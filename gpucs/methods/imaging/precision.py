@@ -16,6 +16,7 @@ def first_type(problem: Analysis, tol: float) -> np.dtype:
     in_range = all(1e-12 < size < 1e12 for size in (problem.typical_curvature, problem.gain))
     in_range &= 1e-12 < problem.misfit.stiffness * norm(problem.b) / problem.lam < 1e15
     in_range &= 1e-25 < problem.length < 1e25
+    in_range &= float(abs(problem.levels).max()) * problem.gain**0.5 < 1e4 * problem.length
     if in_range and tol >= 1e-6:
         return np.dtype(np.complex64 if problem.double.kind == "c" else np.float32)
     return problem.double

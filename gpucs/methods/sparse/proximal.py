@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, Scalar, cast, device_of, namespace, with_precision
+from gpucs.backend import Array, Scalar, cast, namespace, with_precision
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.operators import Operator
+from gpucs.operators.sizes import column_sizes
 from gpucs.operators.spectral_norm import squared_norm
 from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import combine, dot, shrink
@@ -157,9 +158,7 @@ def _is_slow(progress: Progress) -> bool:
 
 def _estimated_scales(problem: Lasso) -> Array | None:
     """From E|Aᴴz|² for random z, if the columns' lengths differ by more than that can blur."""
-    xp, rng, squares = problem.xp, np.random.default_rng(0), 0.0
-    for _ in range(PROBES):
-        z = cast(device_of(problem.b).put(rng.standard_normal(problem.A.oshape)), problem.b.dtype)
-        squares = squares + xp.abs(problem.A.adjoint(z)) ** 2 / PROBES
+    xp = problem.xp
+    squares = column_sizes(problem.A, xp.ones_like(problem.b), PROBES) ** 2
     squares = xp.where(squares > 1e-26 * xp.max(squares), squares, xp.max(squares))
     return squares**-0.5 if bool(xp.max(squares) > 300 * xp.min(squares)) else None

@@ -1,0 +1,168 @@
+"""A primal-dual interior-point method, for an A and a T that a direct solve can take.
+
+Each norm of the prior is a cone |u| ≤ t with u = Tx, and Newton steps follow the path
+
+    Aᵀy + s = λTᵀg,   u = t·g,   t − ⟨u, g⟩ = μ,   x·s = λμ,
+
+as μ falls, with y the misfit's slope. The cones are scaled as in Nesterov and Todd, "Self-scaled
+barriers and interior-point methods for convex programming". It takes some tens of steps whatever
+the condition or the units. The matrices are read out once, and the steps run on the host.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gpucs.backend import Array, device_of, to_host
+from gpucs.linear.saddle import Saddle
+from gpucs.methods.base import Method, Progress, Step
+from gpucs.primitives.vectors import norm, reals
+from gpucs.problems.analysis import Aim, Analysis, PrimalDual
+from gpucs.problems.base import Point
+from gpucs.problems.restoration import Duals, miss_of
+
+READING = 5000  # products that reading an operator out may take
+NEAR_EDGE = 0.95  # of the way to the edge of a cone
+LEAST_CUT, MOST_CUT = 0.8, 0.05  # the aim for μ over its value, after a short and a full step
+MOST_STEPS, CHECK_EVERY, REFINEMENTS = 150, 5, 4
+
+
+@dataclass
+class _Point(PrimalDual):
+    restore: Callable[[Duals], None] | None = None
+
+    def carried(self) -> Point:
+        return Point(self.x)
+
+    def duals(self, problem: Analysis, aim: Aim) -> Duals:
+        duals = Duals(self.y, self.g, self.slack)
+        if self.restore is not None:
+            self.restore(duals)
+        return duals
+
+
+@dataclass(frozen=True)
+class InteriorPoint(Method):
+    name = "interior-point"
+
+    def refuse(self, problem: Analysis) -> str | None:
+        return None if problem.saddle(READING) else "an A and a prior too large for a direct solve"
+
+    def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
+        yield Step(lambda: Point(problem.flat()), due=problem.is_trivial, count=0)
+        saddle = problem.saddle(READING)
+        assert saddle is not None
+        state, alpha = _State(problem, saddle), 0.5
+        for taken in range(1, MOST_STEPS):
+            try:
+                with np.errstate(divide="raise", invalid="raise", over="raise"):
+                    alpha = state.step(min(LEAST_CUT, max(MOST_CUT, (1 - alpha) ** 2)))
+            except FloatingPointError:  # rounding has reached an edge
+                return
+            near = state.complementarity() <= progress.tol * state.objective()
+            yield Step(state.point, due=near or taken % CHECK_EVERY == 0)
+
+
+class _State:
+    """Real vectors in the units of the `Saddle`. A row of u or g is one cone's."""
+
+    def __init__(self, problem: Analysis, saddle: Saddle) -> None:
+        self.problem, self.saddle, self.lam = problem, saddle, problem.lam / saddle.gain
+        self.misfit = misfit = problem.misfit.mapped(lambda v: reals(to_host(v)))
+        A, T, (count, d) = saddle.A, saddle.T, saddle.groups.shape
+        root = misfit.stiffness**0.5
+        x = saddle.least_squares(
+            reals(to_host(problem.flat())) / saddle.scales, misfit.b, root, 1.0
+        )
+        size = math.hypot(root * norm(misfit.b - A @ x), norm(T @ x)) / x.size**0.5
+        self.x = x = np.maximum(x, size + 1e-16 * abs(x).max()) if problem.nonneg else x
+        self.r, self.u = misfit.b - A @ x, (T @ x).reshape(count, d)
+        self.cones = count + x.size * problem.nonneg
+        mu = self.objective() / self.lam / self.cones or 1e-100
+        self.t = mu + np.sqrt(mu**2 + _inner(self.u, self.u))
+        self.g, self.s = self.u / self.t, 2 * self.lam * mu / x if problem.nonneg else 0 * x
+
+    def objective(self) -> float:
+        return self.misfit.value(self.r) + self.lam * np.sqrt(_inner(self.u, self.u)).sum()
+
+    def complementarity(self) -> float:
+        return float(self.lam * (self.t - _inner(self.u, self.g)).sum() + self.x @ self.s)
+
+    def step(self, cut: float) -> float:
+        """One Newton step towards the point of the path at `cut` times μ, and its length."""
+        A, T, lam, nonneg = self.saddle.A, self.saddle.T, self.lam, self.problem.nonneg
+        x, s, t, u, g = self.x, self.s, self.t, self.u, self.g
+        mu, y = cut * self.complementarity() / lam / self.cones, self.misfit.slope(self.r)
+        primal, dual = _determinant(t, u), _determinant(1.0, g)
+        eta, unit_t, unit_u = np.sqrt(primal / dual), t / primal**0.5, u / primal**0.5
+        norming = np.sqrt(2 + 2 * (t - _inner(u, g)) / np.sqrt(primal * dual))
+        w0, w = (unit_t + dual**-0.5) / norming, (unit_u + g * dual**-0.5) / norming
+        W = eta[:, :, None] * (np.eye(u.shape[1]) + 2 * w[:, :, None] * w[:, None, :])
+        curvature = self.misfit.curvature(y)
+        R, S = np.ones(y.size) if curvature is None else curvature**0.5, s / x if nonneg else s
+        solve, aim = self.saddle.factor(S, R, W / lam), lam * mu / x if nonneg else s
+
+        dx, _, q = solve(A.T @ y + aim - lam * (T.T @ g.ravel()), 0.0, mu * g / dual - u)
+        if not np.isfinite(dx.sum() + q.sum()):
+            raise FloatingPointError
+        du, dg, ds, dr = (T @ dx).reshape(u.shape), q / lam, aim - s - S * dx, -(A @ dx)
+        dt = mu / dual - t + 2 * eta * w0 * _inner(w, dg)
+        speeds = [_speed(t, u, dt, du), _speed(1.0, g, 0.0, dg)]
+        speeds += [(-dx / x).max(), (-ds / s).max()] if nonneg else []
+        alpha = NEAR_EDGE / max(NEAR_EDGE, *speeds)
+        while self.misfit.value(self.r + 1.2 * alpha * dr) == math.inf and alpha > 1e-9:
+            alpha *= 0.7
+        self.x, self.s, self.t = x + alpha * dx, s + alpha * ds, t + alpha * dt
+        self.r, self.u, self.g = self.r + alpha * dr, u + alpha * du, g + alpha * dg
+        self.linearised = solve, R, S
+        return float(alpha)
+
+    def point(self) -> _Point:
+        problem, scales = self.problem, self.saddle.scales
+        x, y = self._image(self.x * scales), self._data(self.misfit.slope(self.r) / problem.lam)
+        slack = self._image(self.s / scales / problem.lam) if problem.nonneg else None
+        return _Point(x, self._field(self.g), y, slack, partial(self._restore, *self.linearised))
+
+    def _restore(self, solve: Callable[..., Array], R: Array, S: Array, duals: Duals) -> None:
+        """Meet the dual's equality by the last Newton system, which spares what is near an edge."""
+        problem, scales, (y, g, slack) = self.problem, self.saddle.scales, duals
+        for _ in range(REFINEMENTS):
+            miss = miss_of(problem.A.adjoint(y), problem.prior.transform, g, slack)
+            dx, p, q = solve(reals(to_host(miss)) * scales, 0.0, 0.0)
+            y -= self._data(R * p)
+            g += self._field(q * self.saddle.gain)
+            if slack is not None:
+                slack -= self._image(S * dx / scales)
+
+    def _image(self, values: Array) -> Array:
+        return self._put(values, self.problem.double, self.problem.A.ishape)
+
+    def _data(self, values: Array) -> Array:
+        return self._put(values, self.problem.b.dtype, self.problem.b.shape)
+
+    def _field(self, values: Array) -> Array:
+        prior, ordered = self.problem.prior, np.empty(values.size)
+        ordered[self.saddle.groups] = values
+        return self._put(ordered, prior.field_type(self.problem.double), prior.stencil.field_shape)
+
+    def _put(self, values: Array, dtype: np.dtype, shape: tuple[int, ...]) -> Array:
+        return device_of(self.problem.b).put(values.view(dtype).reshape(shape))
+
+
+def _inner(u: Array, v: Array) -> Array:
+    return np.einsum("kd,kd->k", u, v)[:, None]
+
+
+def _determinant(t: Array, u: Array) -> Array:
+    length = np.sqrt(_inner(u, u))
+    return (t - length) * (t + length)
+
+
+def _speed(t: Array, u: Array, dt: Array, du: Array) -> float:
+    """One over the step along (dt, du) at which the first (t, u) leaves its cone."""
+    size = _determinant(t, u)
+    linear, square = (t * dt - _inner(u, du)) / size, (dt * dt - _inner(du, du)) / size
+    return float((np.sqrt(np.maximum(linear**2 - square, 0.0)) - linear).max())
