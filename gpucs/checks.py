@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucs.backend import Array, Shape, cast, cuda, is_sparse, namespace, on_host, to_host
+from gpucs.errors import NonFiniteError
 
 
 def working_type(name: str, dtype: np.dtype) -> np.dtype:
@@ -60,6 +61,15 @@ def require_finite(name: str, value: Array) -> None:
             f"{name} must be finite, but holds NaN or infinity in {len(bad)} place(s), first at "
             f"index {bad[0].tolist()}. Remove or replace those values."
         )
+
+
+def require_squarable(name: str, value: Array) -> None:
+    """Sums of squares, and their rounding, must lie within the range of double precision."""
+    largest, cure = float(namespace(value).max(abs(value))), "Rescale it, and lam or sigma with it."
+    if largest * value.size**0.5 > 1e153:
+        raise NonFiniteError(f"{name} reaches {largest:.1e}, so its square overflows. {cure}")
+    if 0 < largest < 1e-145:
+        raise ValueError(f"{name} is at most {largest:.1e}, so its square underflows. {cure}")
 
 
 def without_ones(shape: Shape) -> Shape:

@@ -25,6 +25,11 @@ ACCELERATORS = [
 ]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--solves", type=int, default=300, help="in the differential test")
+    parser.addoption("--first-seed", type=int, default=0, help="of the differential test")
+
+
 def pytest_collection_modifyitems(items):
     """Workers take a file each. While one compiles CUDA, another fills Numba's cache for both.
 

@@ -172,7 +172,8 @@ def _with_gaps(call: Call, name: str, matrix: Any, mask: Any) -> tuple[Array, Ar
         known &= checks.fit("mask", mask, values.shape, name)
     if not bool(xp.any(known)):
         raise ValueError(f"{name} has no known entry: all are NaN or masked.")
-    checks.require_finite(name, xp.where(known, values, 0))
+    checks.require_finite(name, given := xp.where(known, values, 0))
+    checks.require_squarable(name, given)
     return values, known
 
 
@@ -186,7 +187,7 @@ def _known_entries(call: Call, M: Any, mask: Any) -> tuple[Array, Array, Array, 
         rows = xp.searchsorted(call.device.put(M.indptr), xp.arange(M.nnz) + 1) - 1
         known = ~xp.isnan(values)
         rows, columns, values = rows[known], call.device.put(M.indices)[known], values[known]
-        values = checks.array("M", values)
+        checks.require_squarable("M", values := checks.array("M", values))
     else:
         M, known = _with_gaps(call, "M", M, mask)
         rows, columns = namespace(M).nonzero(known)

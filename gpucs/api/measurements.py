@@ -61,6 +61,7 @@ def measurements(
     b = cast(b, complex_type(b.dtype)) if complex_data or complex_x else b
 
     operator, misfit = _misfit(call, operator, b, noise)
+    checks.require_squarable("b", misfit.b)
     operator = packed(operator, b) if pack else operator
     if shape is not None:
         shape = checks.shape("shape", shape)

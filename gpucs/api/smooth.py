@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from gpucs.api.call import Call, Limited, Options, Report, precise_tol
 from gpucs.backend import Array, is_complex
 from gpucs.methods import CGSO, Nesterov, NonlinearCG
-from gpucs.problems.smooth import Smooth
+from gpucs.problems.smooth import Smooth, Yardstick
 from gpucs.result import Result
 
 METHODS = {
@@ -30,6 +30,9 @@ def minimize(
 ) -> Result:
     """Minimise a smooth convex function of a real array, until ‖∇f‖₂ ≤ `tol`.
 
+    By default, that is the gradient of an error in x of 1e-8 of the way from x0, or 1e-6 in single
+    precision, so the units of f and x do not matter.
+
     The callables get arrays on the chosen device, and must not change them. `fun` may be +∞ or NaN
     outside its domain. `hessp(x, p)` is ∇²f(x)p; without it, gradients are differenced.
     `difference(x, s)` is f(x + s) − f(x) free of cancellation; without it, the trapezoid rule on
@@ -45,10 +48,12 @@ def minimize(
         dtype = call.answer_type(x.dtype)
         if is_complex(x):
             raise TypeError("x0 is complex; pass its real and imaginary parts as one real array.")
-        problem = Smooth(fun, jac, hessp, difference, call.tally)
+        x = x.astype(dtype)
+        yardstick = Yardstick(x) if options.get("tol") is None else None
+        problem = Smooth(fun, jac, hessp, difference, call.tally, yardstick)
         method = call.method(METHODS, problem, CGSO)
-        first = problem.at(x.astype(dtype))
+        first = problem.at(x)
         if not first.inside:
             raise ValueError("x0 is outside the domain: fun(x0) is not finite. Start inside it.")
-        limits, report = call.limits(precise_tol(dtype)), Report("gradient norm")
+        limits, report = call.limits(precise_tol(dtype) / 100), Report("gradient norm")
         return call.result(call.run(problem, method, limits, first, report), report)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpucs.api.measurements import Noise, measurements
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Limits
 from gpucs.methods.base import Method
+from gpucs.methods.sparse.elimination import Elimination
 from gpucs.methods.sparse.matrix_free import MatrixFree
 from gpucs.operators.matrix import Matrix
 from gpucs.problems.base import Point
@@ -109,9 +111,12 @@ def _prepare(
         lams = cast(checks.fit("lam", lams, A.ishape, "x"), np.float64)
     start, problem = call.start(A.ishape, dtype), Lasso(A, misfit, dtype, nonneg, lams)
 
-    def auto() -> Method:
-        sets = methods.WorkingSets()
-        return MatrixFree() if sets.refuse(problem) else sets
-
     limits = call.limits(precise_tol(dtype))
-    return problem, call.method(METHODS, problem, auto), limits, start
+    return problem, call.method(METHODS, problem, partial(_automatic, problem)), limits, start
+
+
+def _automatic(problem: Lasso) -> Method:
+    if Elimination.suits(problem):
+        return Elimination(problem, _automatic)
+    sets = methods.WorkingSets()
+    return MatrixFree() if sets.refuse(problem) else sets

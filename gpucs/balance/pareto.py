@@ -28,6 +28,11 @@ class Solved(NamedTuple):
     x: Array
     r: Array
     misfit: float
+    least: float  # a bound on the prior of any x that meets σ
+
+    def is_dead_end(self, last: "Solved") -> bool:
+        """The misfit stands still above every useful λ too, but there so does that bound."""
+        return self.misfit > (1 - 1e-4) * last.misfit and not 0 < self.least < 2 * last.least
 
 
 class Pareto(Method):
@@ -62,7 +67,7 @@ class Pareto(Method):
                 continue
             x = cast(best.x, penalised.double)
             r = penalised.residual(x)
-            now = Solved(lam, x, r, norm(r))
+            now = Solved(lam, x, r, norm(r), best.ray[0] - sigma * best.ray[1])
             yield Step(partial(Candidate, best.x, best.ray), count=run.progress.iterations)
             if run.status == "interrupted":
                 raise KeyboardInterrupt
@@ -79,7 +84,7 @@ class Pareto(Method):
             doubt = math.sqrt(2 * best.gap * best.objective)
             if now.misfit - doubt > target:
                 high = lam
-                if lam < 1e-8 * first and last and now.misfit > (1 - 1e-4) * last.misfit:
+                if lam < 1e-8 * first and last and now.is_dead_end(last):
                     raise unreachable(wanted, now.misfit)
             elif now.misfit + doubt < target and sigma:
                 low = lam

@@ -26,6 +26,7 @@ HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rou
 OUTLINE = 10.0  # measurements this many times larger than most are never held out
 SHADE = 0.96  # a picture's own detail can only inflate the estimate of the noise
 NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
+NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
 OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
 # Levels of `Trial.fit`. The walk passes a worse score downwards above LOOSE, and upwards below
 # CLOSE. Below EXACT, a smaller λ would only be slower. Tuned on blurs and sampled transforms too.
@@ -132,6 +133,8 @@ def _held_out(problem: Penalised, method: Method, limits: Limits) -> tuple[Score
         scale = scale or OUTLIER * median or float(xp.max(squares)) or 1.0
         misfit = float(xp.mean(seen.misfit.squares(seen.residual(end.x))))
         error = float(xp.sum(xp.log(1 + squares / scale)))
+        # The noise is no larger than the typical miss, so any misfit beyond that is error too.
+        error += count * max(0.0, misfit**0.5 - (median / NORMAL_MEDIAN) ** 0.5) ** 2 / scale
         fit = misfit / median if median else 1.0
         return Trial(error, end.carried(), fit, misfit, float(xp.mean(squares)))
 

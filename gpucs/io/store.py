@@ -2,8 +2,11 @@
 
 import secrets
 import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +16,12 @@ from gpucs.errors import require
 FORMAT = 1
 STATUSES = ("pending", "converged", "max_iter", "max_time", "stalled", "failed")
 NUMBERS = ("gap", "objective", "lam", "iterations", "seconds")
+
+
+class Finished(NamedTuple):
+    status: str
+    digest: bytes  # of the slice's data
+    is_blank: bool  # whether its answer is all zeros
 
 
 class Store:
@@ -35,15 +44,70 @@ class Store:
         if found != FORMAT:
             raise ValueError(f"{path} has format {found}, which needs a later version of gpucs.")
         self.origin = self.group.attrs["origin"]
-        self.arrays = dict(self.group.arrays())
+        self.arrays, self.count = dict(self.group.arrays()), count
+        for name in {"x", "status", "digest", *NUMBERS} - self.arrays.keys():
+            raise ValueError(f"{path} has lost its array {name!r}; copy it again, or delete it.")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system's own lock on a file, which ends with the process however that does."""
+        locket = require("locket", "dask", "A stack")
+        file = self.path.resolve() / "status" / "lock"  # Zarr warns of strangers in a group
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(locket.lock_file(str(file), timeout=0))
+            except locket.LockError:
+                raise ValueError(
+                    f"{self.path} is in use by another run. Let that end, or use another store."
+                ) from None
+            except OSError as error:
+                message = f"{self.path} cannot be locked ({error}); run one call on it at a time."
+                warnings.warn(message, stacklevel=4)
+            yield
+
+    def set_origin(self, origin: dict[str, Any]) -> None:
+        if origin != self.origin:
+            self.group.attrs["origin"] = self.origin = origin
+
+    def probe(self, name: str) -> Array | None:
+        """A product of an operator, if the store has all of it."""
+        try:
+            values = self.group[f"probes/{name}"][:]
+        except (KeyError, ValueError):
+            return None
+        return None if np.isnan(values).any() else values
+
+    def add_probes(self, probes: dict[str, Array]) -> None:
+        for name, values in probes.items():
+            self.group.create_array(
+                f"probes/{name}", data=values, fill_value=np.nan, compressors=None, overwrite=True
+            )
 
     def statuses(self) -> list[str]:
         return [STATUSES[code] for code in self.arrays["status"][:]]
 
-    def digest(self, index: int) -> bytes:
-        return bytes(self.arrays["digest"][index].tobytes())
+    def finished(self, index: int) -> Finished | None:
+        """None if the slice is pending or failed, or a chunk of it is lost or cut short."""
+        try:
+            if (status := STATUSES[self.arrays["status"][index]]) in ("pending", "failed"):
+                return None
+            parts = {name: self.arrays[name][index] for name in ("x", "digest", *NUMBERS)}
+        except (ValueError, IndexError):
+            return None
+        source = parts.pop("digest")
+        if not source.any() or any(np.isnan(v).any() for k, v in parts.items() if k != "lam"):
+            return None
+        return Finished(status, source.tobytes(), not parts["x"].any())
+
+    def forget(self, index: int) -> None:
+        """Remove a slice's chunks, its status first."""
+        for name in ("status", "x", "digest", *NUMBERS):
+            array = self.arrays[name]
+            key = array.metadata.encode_chunk_key((index, *[0] * (array.ndim - 1)))
+            (self.path / name / key).unlink(missing_ok=True)
 
     def record(self, index: int, digest: bytes, x: Array, summary: dict[str, Any]) -> None:
+        self.forget(index)
         self.arrays["x"][index] = x
         self.arrays["digest"][index] = np.frombuffer(digest, np.uint8)
         for name in NUMBERS:

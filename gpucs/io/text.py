@@ -11,12 +11,12 @@ from gpucs.io import stored
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 
-_REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
+_REAL = r"(?:(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d+)?|nan|inf|infinity)"
 _NUMBER = re.compile(rf"[-+]?{_REAL}|\(?(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}[ij]\)?", re.ASCII)
 _PIECE = re.compile(r"(\d+(e\d*)?|nan|inf|infinity)[ij]?")
 _LOOKS_NUMERIC = re.compile(r"[(\s]*[-+]?([.,]?\d|(nan|inf|infinity)$)", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
-_BROKEN_VALUE = re.compile(r"|n/?a|null|none|-+|\?|#.*|.*\d[.,]\d+", re.IGNORECASE)
+_BROKEN_VALUE = re.compile(r"|n/?a|null|none|-+|\?|#.*|.*\d[.,]\d++", re.IGNORECASE)
 _TIDY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,7 +46,7 @@ def read_text(path: Path, decimal: str | None) -> stored.Stored:
         _require_header(number, line, _cells(line, delimiter)[indent:], len(rows[0][1]))
     if above and above[-1][1].count(delimiter) == body[0][1].count(delimiter):
         for heading in _cells(above[-1][1], delimiter)[indent + len(rows[0][1]) :]:
-            raise ValueError(f"its column {heading!r} is empty; fill it or remove it")
+            raise ValueError(f"its column {heading[:40]!r} is empty; fill it or remove it")
     mark = decimal or _decimal_mark(rows)
     table = np.array([_parsed(row, len(rows[0][1]), mark) for row in rows])
     return stored.in_memory(table.reshape(-1) if 1 in table.shape else table)
@@ -119,8 +119,8 @@ def _delimiter(lines: list[str], header: str, decimal: str | None) -> str:
     if len(_cells(header, ",")) == 2:
         return ","
     raise ValueError(
-        f"{lines[0].strip()!r} may be two numbers, or one with a decimal comma; say which with "
-        "decimal='.' or ',' (--decimal)"
+        f"{lines[0].strip()[:40]!r} may be two numbers, or one with a decimal comma; say which "
+        "with decimal='.' or ',' (--decimal)"
     )
 
 
@@ -135,8 +135,8 @@ def _decimal_mark(rows: list[Row]) -> str:
         if not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", cell):
             return ","
     raise ValueError(
-        f"in line {cells[0][0]}, the comma of {cells[0][1]!r} may mark decimals or thousands; say "
-        "which with decimal=',' or '.' (--decimal)"
+        f"in line {cells[0][0]}, the comma of {cells[0][1][:40]!r} may mark decimals or thousands; "
+        "say which with decimal=',' or '.' (--decimal)"
     )
 
 
@@ -154,7 +154,7 @@ def _parsed(row: Row, width: int, mark: str) -> list[complex]:
         text = re.sub(r" ?([-+]) ?", r"\1", _plain(text))
         if other in text or not _NUMBER.fullmatch(text := text.replace(mark, ".")):
             raise ValueError(
-                f"line {number} holds {cell!r} where a number should be; mend or remove it"
+                f"line {number} holds {cell[:40]!r} where a number should be; mend or remove it"
             )
         imaginary = text.rstrip(")")[-1] in "ij"
         values.append(complex(re.sub(r"i(\)?)$", r"j\1", text)) if imaginary else float(text))

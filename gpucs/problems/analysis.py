@@ -65,7 +65,7 @@ class Analysis(Penalised):
         self.prior, self.flats = prior, None
         self._kept: dict[Any, Any] = {}  # systems and spectra, which serve at every λ
         self.levels, self.flat_residual = self.xp.zeros((), dtype=self.double), self.b
-        axes = prior.flat_axes
+        axes, self.given = prior.flat_axes, self.given._replace(column=self.typical_curvature**0.5)
         if prior.reach is None and self._ignores_mean():
             axes = tuple(range(len(A.ishape)))
         if axes is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpucs.backend import Array, cast
 from gpucs.linear.fit import fit, unit_scales
+from gpucs.linear.span import Span
 from gpucs.operators import Operator
 from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import dot
@@ -42,8 +43,10 @@ class Lasso(Penalised):
         self._inverse_weights = xp.where(self.free, 0.0, 1 / (self.weights + self.free))
         self.back_projection = A.adjoint(self.b)
         self._flat: Array = None
+        self.span: Span | None = None  # of the free columns, if they are few and have no sign
         if self.has_free and not nonneg:
-            self._flat = self._fit_free_columns()
+            self.span = Span.of(A, self.free, self.b)
+            self._flat = self.refitted(self.zeros())
             self.flat_objective = misfit.value(self.residual(self._flat))
 
     def with_data(self, A: Operator, misfit: Misfit) -> Self:
@@ -102,10 +105,14 @@ class Lasso(Penalised):
         scales = self.column_scales
         return self.free * (unit_scales(self.A, self.b) if scales is None else scales)
 
-    def _fit_free_columns(self) -> Array:
-        x, free = self.zeros(), ColumnScaled(self.A, self._free_scales)
-        for _ in range(3):  # each from the true residual
-            x += fit(free, self.residual(x)).x * self._free_scales
+    def refitted(self, x: Array) -> Array:
+        """x with the free entries that suit its others best."""
+        for _ in range(2):  # each from the true residual
+            r = self.residual(x)
+            if self.span is not None:
+                x = x + self.span.fit(r)
+            else:
+                x = x + fit(ColumnScaled(self.A, self._free_scales), r).x * self._free_scales
         return x
 
     def _off_free_columns(self, x: Array, r: Array, pull: Array) -> tuple[Array, Array]:
@@ -113,6 +120,9 @@ class Lasso(Penalised):
 
         Under x ≥ 0 it only must not lean towards the column, so not all of them are taken.
         """
+        if self.span is not None:
+            r = self.span.rest(self.span.rest(r))  # the second removes the rounding of the first
+            return r, self.A.adjoint(r)
         chosen = (x > 0) | (pull > 0) if self.nonneg else self.free
         for _ in range(5):
             r = fit(ColumnScaled(self.A, self._free_scales * chosen), r).residual

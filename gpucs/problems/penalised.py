@@ -10,7 +10,7 @@ import numpy as np
 
 from gpucs.backend import Array, cast, device_of, namespace
 from gpucs.operators import Operator
-from gpucs.primitives.vectors import dot, norm
+from gpucs.primitives.vectors import norm
 from gpucs.problems.base import Certificate, Point
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.proof import Given, is_flat, is_rounding
@@ -117,11 +117,12 @@ class Penalised:
     def typical_curvature(self) -> float:
         """The mean of AᴴA's diagonal, leaving out the mean of x, which 0/1 patterns exaggerate."""
         A = self.A
-        if A.tight is not None:
-            return A.tight or 1.0
-        if A.basis is not None:
-            return float(self.xp.mean(A.eigenvalues(self.b))) or 1.0
-        x = self.probe()
-        x = x - self.xp.mean(x) if math.prod(A.ishape) > 1 else x
-        image = A.forward(x)
-        return float(dot(image, image) / dot(x, x)) or 1.0
+        if A.tight is not None or A.basis is not None:
+            size = float(self.xp.mean(A.eigenvalues(self.b)) if A.tight is None else A.tight) ** 0.5
+        else:
+            x = self.probe()
+            image = A.forward(x := x - self.xp.mean(x) if math.prod(A.ishape) > 1 else x)
+            size = norm(image) / norm(x) or float(self.xp.max(abs(image)))
+        if size and not 1e-75 < size < 1e75:
+            raise ValueError(f"A has columns of length {size:.0e}, out of range. Rescale it.")
+        return size**2 or 1.0

@@ -30,6 +30,7 @@ SMALLEST = 1 / 16  # among those terms, an entry of y or g counts as this share 
 class Given(NamedTuple):
     A: Operator
     largest: float  # of the |b|
+    column: float = 0.0  # the typical length of one of A's
     mean_image: Array = None  # what the function of that name returned, if T ignores one level
 
 
@@ -73,7 +74,8 @@ def prove(
             return None
         miss -= xp.mean(miss, axis=prior.flat_axes, keepdims=True)
     charge = (prior.reach or 0.0) * norm(miss)
-    excess += charge * prior_value + 2 * T.rounding * prior.size * peak * norm(x)
+    rounded = T.rounding * prior.size * peak + 2 * A.rounding * given.column * norm(y) / y.size**0.5
+    excess += charge * prior_value + 2 * rounded * norm(x)
     return _finite(peak + charge, excess)
 
 
@@ -111,15 +113,15 @@ def is_rounding(A: Operator, b: Array, x: Array, r: Array) -> bool:
     zero, and no relative error exists.
     """
     size, left = norm(b), norm(r)
-    return left <= 1e-9 * size and left <= 4 * EPSILON * max(size, norm(A.forward(_scrambled(x))))
+    return left <= 1e-9 * size and left <= 4 * EPSILON * max(size, norm(A.forward(scrambled(x))))
 
 
 def is_flat(penalty: Callable[[Array], float], x: Array) -> bool:
     """Whether Tx is the rounding of double precision."""
-    return (value := penalty(x)) == 0 or value <= 8 * EPSILON * penalty(_scrambled(x))
+    return (value := penalty(x)) == 0 or value <= 8 * EPSILON * penalty(scrambled(x))
 
 
-def _scrambled(x: Array) -> Array:
+def scrambled(x: Array) -> Array:
     """x with signs that follow no pattern, so that nothing cancels in a product."""
     xp = namespace(x)
     return x * xp.sign(xp.sin(xp.arange(1.0, x.size + 1) ** 2)).reshape(x.shape)
@@ -127,7 +129,7 @@ def _scrambled(x: Array) -> Array:
 
 def _levels_vanish(given: Given, prior: Prior, y: Array, slack: Array | None, pull: Array) -> bool:
     """Whether e has no part along the images that differences ignore."""
-    xp, (A, _, image) = namespace(y), given
+    xp, A, image = namespace(y), given.A, given.mean_image
     if prior.levels > 1:
         axes = prior.flat_axes
         left = abs(xp.sum(pull if slack is None else pull + slack, axis=axes))

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, cast, device_of, is_complex
+from gpucs.backend import Array, cast, device_of, is_complex, namespace
 from gpucs.errors import NonFiniteError
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Certificate, Point
+from gpucs.problems.proof import scrambled
 
 
 @dataclass
@@ -25,6 +26,31 @@ class Sample(Point):
         return self.g is not None
 
 
+@dataclass
+class Yardstick:
+    """The gradient that an error in x of `tol` times the way from `start` would cause.
+
+    Its units are those of ∇f, so a `tol` that is measured against it has none.
+    """
+
+    start: Array
+    unit: float = 0.0
+    again: float = math.inf  # the norm of ∇f at which it is measured anew
+
+    def measure(self, problem: "Smooth", at: Sample, tol: float) -> float:
+        size = norm(at.g)
+        if size <= max(self.again, tol * self.unit):
+            way, rounding = abs(at.x - self.start), float(np.finfo(at.x.dtype).eps) ** 0.75
+            # The second error is for an x so near the domain's edge that the first leaves it.
+            for error in (way, namespace(way).minimum(way, abs(at.x))):
+                step = cast(scrambled(tol * error + rounding * abs(at.x)), way.dtype)
+                if (change := problem.gradient_change(at, step)) is not None:
+                    self.unit = change / tol
+                    break
+            self.again = size / 10
+        return self.unit
+
+
 @dataclass(frozen=True)
 class Smooth:
     fun: Callable[[Array], float]
@@ -32,6 +58,7 @@ class Smooth:
     hessp: Callable[[Array, Array], Array] | None
     difference: Callable[[Array, Array], float] | None
     tally: list[int]  # calls of jac and hessp
+    yardstick: Yardstick | None = None  # without one, `tol` is absolute
 
     def at(self, x: Array) -> Sample:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):  # as log does outside
@@ -77,5 +104,11 @@ class Smooth:
         near = self.at(combine(1.0, at.x, h, p))
         return cast((near.g - at.g) / h, p.dtype) if near.inside else None
 
+    def gradient_change(self, at: Sample, step: Array) -> float | None:
+        """The norm of what a small step adds to ∇f, or None if it leaves the domain."""
+        near = self.at(at.x + step)
+        return norm(near.g - at.g) if near.inside else None
+
     def certify(self, sample: Sample, tol: float) -> Certificate:
-        return Certificate(sample.x, sample.f, None, norm(sample.g))
+        unit = 1.0 if self.yardstick is None else self.yardstick.measure(self, sample, tol)
+        return Certificate(sample.x, sample.f, None, norm(sample.g), unit=unit)

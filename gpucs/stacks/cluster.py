@@ -3,8 +3,12 @@
 import logging
 import os
 import secrets
+import signal
+import sys
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 from gpucs.backend import cuda, threads
@@ -58,23 +62,53 @@ def local_client(environments: list[dict[str, str]]) -> Iterator[Any]:
         "dashboard_address": "127.0.0.1:0",
     }
     scheduler = {"cls": distributed.Scheduler, "options": loopback}
-    with (
+    config = require("dask", "dask", "A stack").config
+    with ExitStack() as stack:
+        # A nanny sets these in its own process, which is the caller's.
+        names = [*config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+        stack.callback(_set_environment, {name: os.environ.get(name) for name in names})
         # The scheduler would keep its last thousand messages, each with a slice in it.
-        require("dask", "dask", "A stack").config.set(
-            {"distributed.admin.low-level-log-length": 0}
-        ),
-        distributed.SpecCluster(workers, scheduler, silence_logs="ERROR") as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+        stack.enter_context(config.set({"distributed.admin.low-level-log-length": 0}))
+        with ctrl_c_deferred():
+            cluster = distributed.SpecCluster(workers, scheduler, silence_logs="ERROR")
+            stack.enter_context(cluster)
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         yield client
+
+
+def _set_environment(values: dict[str, str | None]) -> None:
+    for name, value in values.items():
+        os.environ.pop(name, None)
+        os.environ.update({} if value is None else {name: value})
+
+
+@contextmanager
+def ctrl_c_deferred() -> Iterator[None]:
+    """The caller gets it afterwards. Threads that start meanwhile, and their processes, never do:
+    a terminal sends it to the workers too, and each would print a traceback.
+    """
+    if sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    resource_tracker.ensure_running()  # whose start would unblock it
+    pressed = []
+    handler = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if pressed:
+        signal.raise_signal(signal.SIGINT)
 
 
 def run_all(
     job: Callable[[Any], Any],
-    items: Iterable[tuple[Any, Any]],
     scheduler: Any,
     environments: list[dict[str, str]],
     threads_each: int,
+    items: Iterable[tuple[Any, Any]],
 ) -> Generator[tuple[Any, Any], None, None]:
     """(label, job(item)) for each (label, item), as they finish; an exception stands for a result.
 

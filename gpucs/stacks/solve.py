@@ -1,11 +1,11 @@
 """`solve_stack`."""
 
-import hashlib
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,16 @@ from gpucs import checks
 from gpucs.api.call import warn
 from gpucs.api.imaging import analysis, tv
 from gpucs.api.sparse import lasso
-from gpucs.backend import Array, devices, is_sparse, threads, to_host
+from gpucs.backend import Array, devices, threads, to_host
 from gpucs.errors import ConvergenceWarning
 from gpucs.io.reading import describe
 from gpucs.io.store import Store
 from gpucs.operators import Operator, as_operator
-from gpucs.operators.foreign import is_operator
+from gpucs.stacks.origin import CURE, LIMITS, Origin, digest
 
 SOLVERS = {solver.__name__: solver for solver in (tv, lasso, analysis)}
+
+Reader = Callable[[int], Array]
 
 
 @dataclass(frozen=True)
@@ -108,18 +110,59 @@ def solve_stack(
     job = _Job(solver, as_operator(A), {"lam": lam, **options, "device": device})
     # Zero data is solved at once, and shows bad settings here rather than in every slice.
     blank = np.zeros([n for k, n in enumerate(data.shape) if k != axis % dims], data.dtype)
-    x, _ = job(blank, device="cpu", max_iter=0)
-    settings = {"solver": solver, "A": job.A, "lam": lam, **options}
-    origin = {name: _fingerprint(value) for name, value in settings.items() if value is not None}
-    origin["data"] = f"{count} slices of {blank.shape} {blank.dtype.name}"
-    results = Store(Path(store).expanduser(), count, x.shape, x.dtype, origin)
-    todo = _unfinished(results, origin, read)
+    with cluster.ctrl_c_deferred():  # a solve would take it to be meant for itself alone
+        x, _ = job(blank, device="cpu", max_iter=0)
+    origin = Origin(
+        {"solver": solver, "A": job.A, "lam": lam, **options}
+        | {"data": f"{count} slices of {blank.shape} {blank.dtype.name}"}
+    )
+    environments = cluster.worker_environments(workers, gpus, threads_per_worker)
+    run = partial(cluster.run_all, job, scheduler, environments, threads_per_worker)
+    results = Store(Path(store).expanduser(), count, x.shape, x.dtype, origin.record)
+    with results.locked():
+        origin.require_same(results)
+        todo = _unfinished(results, read, origin.allows_more(results))
+        errors = _solve(results, todo, read, run, progress) if todo else {}
+        results.set_origin(origin.record)
+        gaps, statuses = results.arrays["gap"][:], results.statuses()
+    result = StackResult(results.arrays["x"], gaps, statuses, errors)
+    if short := [k for k, status in enumerate(result.status) if status != "converged"]:
+        first = errors.get(short[0], result.status[short[0]])
+        warn(f"{len(short)} of {count} slices did not converge, first slice {short[0]}: {first}")
+    return result
+
+
+def _unfinished(results: Store, read: Reader, more_allowed: bool) -> list[int]:
+    """The slices still to solve, if the finished ones come from this data."""
+    todo, lost = [], []
+    for index in range(results.count):
+        if (kept := results.finished(index)) is None:
+            lost.append(index)
+        elif kept.digest != digest(b := read(index)):
+            raise ValueError(
+                f"{results.path} was made from other data: slice {index} differs. {CURE}"
+            )
+        elif kept.is_blank and b.any():  # as a crash can leave a file, and else quick to solve
+            lost.append(index)
+        elif more_allowed and kept.status in LIMITS:
+            todo.append(index)
+    for index in lost:
+        results.forget(index)
+    return sorted(todo + lost)
+
+
+def _solve(
+    results: Store, todo: list[int], read: Reader, run: Callable[..., Any], progress: bool
+) -> dict[int, str]:
+    """Record each slice as it finishes, and return why the failed ones did."""
+    from tqdm.auto import tqdm
 
     errors: dict[int, str] = {}
 
     def fail(index: int, error: BaseException) -> None:
         errors[index] = f"{type(error).__name__}: {error}"
-        results.mark(index, "failed")
+        if results.finished(index) is None:  # an answer that ended short is better than none
+            results.mark(index, "failed")
 
     def slices() -> Iterator[tuple[tuple[int, bytes], Array]]:
         for index in todo:
@@ -128,68 +171,12 @@ def solve_stack(
             except (ValueError, OSError) as error:
                 fail(index, error)
             else:
-                yield (index, _digest(b)), b
+                yield (index, digest(b)), b
 
-    if todo:
-        from tqdm.auto import tqdm
-
-        environments = cluster.worker_environments(workers, gpus, threads_per_worker)
-        finished = cluster.run_all(job, slices(), scheduler, environments, threads_per_worker)
-        with closing(finished):
-            for (index, digest), outcome in tqdm(
-                finished, "slices", len(todo), disable=not progress
-            ):
-                if isinstance(outcome, BaseException):
-                    fail(index, outcome)
-                else:
-                    results.record(index, digest, *outcome)
-    result = StackResult(results.arrays["x"], results.arrays["gap"][:], results.statuses(), errors)
-    if short := [k for k, status in enumerate(result.status) if status != "converged"]:
-        first = errors.get(short[0], result.status[short[0]])
-        warn(f"{len(short)} of {count} slices did not converge, first slice {short[0]}: {first}")
-    return result
-
-
-def _digest(array: Array) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data).digest()
-
-
-def _fingerprint(value: Any) -> Any:
-    """A setting as JSON. An operator is known by what it does to fixed vectors, up to rounding."""
-    if is_operator(value) or is_sparse(value):
-        operator = as_operator(value)
-        m, n = operator.shape
-        image = (operator @ np.sin(np.arange(n) ** 2 % 10007)).reshape(-1)
-        sums = [np.cos(np.arange(m) ** 2 % prime) @ image for prime in (9973, 7919, 6007)]
-        return {"shape": str(operator.ishape), "sums": [float(s.real + s.imag) for s in sums]}
-    if getattr(value, "ndim", 0) or isinstance(value, list | tuple):
-        return _digest(to_host(checks.array("a setting", value, finite=False))).hex()
-    if isinstance(value, int | float | np.number):
-        return float(value)
-    return np.dtype(value).name if isinstance(value, type | np.dtype) else str(value)
-
-
-def _same(old: Any, new: Any) -> bool:
-    if isinstance(old, dict) and isinstance(new, dict):
-        difference = np.linalg.norm(np.subtract(old["sums"], new["sums"]))
-        return bool(
-            old["shape"] == new["shape"] and difference <= 1e-6 * np.linalg.norm(old["sums"])
-        )
-    return bool(old == new)
-
-
-def _unfinished(results: Store, origin: dict[str, Any], read: Any) -> list[int]:
-    """The slices still to solve, if the store comes from this data and these settings."""
-    cure = "Use another store, or delete this one to start again."
-    for name in sorted(origin.keys() | results.origin.keys()):
-        if not _same(results.origin.get(name), origin.get(name)):
-            raise ValueError(f"{results.path} was made with a different {name}. {cure}")
-    todo = []
-    for index, status in enumerate(results.statuses()):
-        if status in ("pending", "failed"):
-            todo.append(index)
-        elif results.digest(index) != _digest(read(index)):
-            raise ValueError(
-                f"{results.path} was made from other data: slice {index} differs. {cure}"
-            )
-    return todo
+    with closing(run(slices())) as finished:
+        for (index, source), outcome in tqdm(finished, "slices", len(todo), disable=not progress):
+            if isinstance(outcome, BaseException):
+                fail(index, outcome)
+            else:
+                results.record(index, source, *outcome)
+    return errors

@@ -14,6 +14,7 @@ from gpucs.problems.lasso import Lasso
 
 # Tuned with the constants of working_sets.py.
 LEAST_GROWTH = 150  # columns that a step may always add
+FILLED = 0.9  # the share of a step's new columns that the support must take up
 ROUGH_SOLVES = 8  # at most
 FIRST_SIGMA = 100.0
 GRAM_LIMIT = 3000  # columns; a larger set is solved by IMRO-2D, without its Gram matrix
@@ -26,7 +27,7 @@ class ColumnSet:
 
     def __init__(self, problem: Lasso) -> None:
         self.problem, self.xp, self.sigma = problem, problem.xp, FIRST_SIGMA
-        self.support, self.rough_left = 0, ROUGH_SOLVES
+        self.support, self.growth, self.rough_left = 0, problem.A.shape[1], ROUGH_SOLVES
         self.scales = problem.column_scales.reshape(-1)
         self.indices = self.xp.zeros(0, dtype=np.int64)
         self._room = self.xp.zeros((0, problem.A.shape[0]))
@@ -38,8 +39,9 @@ class ColumnSet:
         xp, columns = self.xp, self.problem.A.shape[1]
         needed = (x != 0) | (weights == 0)
         support = int(xp.sum(needed))
-        # The set grows by as much as the support just did.
-        room = max(LEAST_GROWTH, support - self.support)
+        # The set grows by as much as the support just did, or faster if that filled its room.
+        growth = support - self.support
+        self.growth = room = max(LEAST_GROWTH, growth * (1 + (growth > FILLED * self.growth)))
         self.support = support
         if self.indices.size > 2.5 * support + room:
             self.indices = self.indices[:0]

@@ -97,7 +97,11 @@ class ProximalMethod(Method):
             return
         if scales is None and (scales := _estimated_scales(problem)) is not None or single:
             stage = _Stage(self, problem, stage.point().x, stage.lam, scales, problem.double)
-        yield from stage.run()
+        began = progress.iterations
+        for step in stage.run():
+            yield step
+            if step.due and _is_halted(progress, began):
+                return
 
 
 class _Stage:
@@ -151,9 +155,19 @@ class _Stage:
             terms.weights = self.unit_weights * self.lam
 
 
+def _gap_before(progress: Progress, steps: int) -> float:
+    earlier = (gap for at, gap in reversed(progress.gaps) if at <= progress.iterations - steps)
+    return next(earlier, np.inf)
+
+
 def _is_slow(progress: Progress) -> bool:
-    earlier = (gap for at, gap in reversed(progress.gaps) if at <= progress.iterations - PATIENCE)
-    return progress.gap > 0.5 * next(earlier, np.inf)
+    return progress.gap > 0.5 * _gap_before(progress, PATIENCE)
+
+
+def _is_halted(progress: Progress, began: int) -> bool:
+    """Whether neither the objective nor a bound above zero has gained a bit for a long time."""
+    steps = 10 * PATIENCE
+    return progress.iterations > began + steps and 1 > progress.gap == _gap_before(progress, steps)
 
 
 def _estimated_scales(problem: Lasso) -> Array | None:

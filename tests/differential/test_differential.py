@@ -1,0 +1,30 @@
+"""Random calls against Clarabel. `pytest tests/differential --solves 5000` is the long run."""
+
+from collections import Counter
+
+import pytest
+
+from tests.differential.cases import draw
+from tests.differential.judge import verdict
+
+
+def test_no_result_is_false_and_few_end_short(request):
+    first, solves = (request.config.getoption(name) for name in ("first_seed", "solves"))
+    seen, short, at_defaults = Counter(), [], 0
+    for seed in range(first, first + solves):
+        try:
+            kind, _ = verdict(case := draw(seed))
+        except Exception as error:
+            error.add_note(f"Repeat it with --first-seed {seed} --solves 1.")
+            raise
+        seen[kind] += 1
+        at_defaults += case.at_defaults
+        short += [seed] * (kind == "short")
+    print(dict(seen), f"at the defaults: {at_defaults}; short: {short}")
+    assert len(short) <= 0.002 * solves, short
+    assert seen["unjudged"] + seen["refused"] <= 0.1 * solves + 1
+
+
+@pytest.mark.parametrize("seed", [324, 338, 1475, 1503, 3277, 3466, 3914])
+def test_hard_cases(seed):
+    assert verdict(draw(seed))[0] != "short"
