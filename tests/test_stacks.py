@@ -107,6 +107,78 @@ def test_a_bad_slice_is_retried_and_other_inputs_are_refused(client, tmp_path):
         gpucs.solve_stack(A, DATA[:3], 0.01, store=tmp_path, scheduler=client)
 
 
+@pytest.mark.parametrize("form", [np.asarray, lambda M: ops.vstack([M])])
+def test_a_change_to_any_row_or_column_is_refused(form, client, tmp_path, rng):
+    M, data = rng.standard_normal((12, 9)), rng.standard_normal((1, 12))
+    options = {"store": tmp_path / "a.zarr", "scheduler": client, "solver": "lasso"}
+    M[:, 4] *= 1e9
+    gpucs.solve_stack(form(M), data, 0.5, **options)
+    assert gpucs.solve_stack(form(M * (1 + 1e-9)), data, 0.5, **options).converged
+    for k in range(9):
+        (other := M.copy())[k, k] *= 1.5
+        with pytest.raises(ValueError, match="different A"):
+            gpucs.solve_stack(form(other), data, 0.5, **options)
+
+
+@pytest.mark.parametrize("damage", [None, lambda old: b"", lambda old: old[: len(old) // 2]])
+def test_lost_and_short_chunks_are_solved_again(damage, client, tmp_path):
+    options = {"store": tmp_path / "a.zarr", "scheduler": client}
+    whole = gpucs.solve_stack(A, DATA[:6], 0.01, **options)
+    x = whole.x[:]
+    for name in ("x/c/0/0/0", "gap/c/1", "digest/c/2/0", "status/c/3"):
+        chunk = options["store"] / name
+        chunk.unlink() if damage is None else chunk.write_bytes(damage(chunk.read_bytes()))
+    (options["store"] / "x/c/4/0/0").write_bytes(bytes(x[4].nbytes))
+    again = gpucs.solve_stack(A, DATA[:6], 0.01, **options)
+    np.testing.assert_array_equal(again.x[:], x)
+    np.testing.assert_array_equal(again.gap, whole.gap)
+
+
+@pytest.mark.parametrize("limit, small", [("max_iter", 2), ("max_time", 1e-9)])
+def test_a_higher_limit_retries_the_slices_that_ended_short(limit, small, client, tmp_path):
+    data, options = DATA[:2] * [[0], [1]], {"store": tmp_path / "a.zarr", "scheduler": client}
+    seconds = []
+    for _ in range(2):
+        with pytest.warns(gpucs.ConvergenceWarning, match=f"slice 1: {limit}"):
+            gpucs.solve_stack(A, data, 0.01, **options, **{limit: small})
+        seconds.append(zarr.open_group(options["store"])["seconds"][:])
+    assert gpucs.solve_stack(A, data, 0.01, **options, **{limit: 1000}).converged
+    assert list(seconds[0]) == list(seconds[1])
+    assert zarr.open_group(options["store"])["seconds"][0] == seconds[0][0]
+
+
+def test_a_running_command_holds_its_store_and_ends_in_one_line(tmp_path):
+    np.save(tmp_path / "b.npy", frames := np.random.default_rng(0).random((2000, 32, 32)))
+    line = "reconstruct b.npy --operator identity --lam 0.3 --stack-axis 0 --device cpu -o a.zarr"
+    command, store = [sys.executable, "-m", "gpucs", *line.split()], tmp_path / "a.zarr"
+    with subprocess.Popen(
+        command,
+        cwd=tmp_path,
+        start_new_session=True,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as first:
+        try:
+            deadline = time.monotonic() + 200
+            while not (store / "status/c").exists() and time.monotonic() < deadline:
+                time.sleep(0.01)
+            with pytest.raises(ValueError, match="in use"):
+                gpucs.solve_stack(ops.Identity((32, 32)), frames, 0.3, store=store)
+            os.killpg(first.pid, signal.SIGINT)
+            assert first.communicate(timeout=60)[1] == b"gpucs: interrupted\n"
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(first.pid, signal.SIGKILL)
+
+
+def test_a_local_cluster_leaves_the_environment_alone(tmp_path, monkeypatch):
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "PYTHONHASHSEED"):
+        monkeypatch.delenv(name, raising=False)
+    before = dict(os.environ)
+    gpucs.solve_stack(A, DATA[:1], 0.01, store=tmp_path / "a.zarr")
+    assert dict(os.environ) == before
+
+
 class Traveller(ops.PartialDCT):
     """Notes each process in which it is unpickled."""
 

@@ -123,18 +123,20 @@ def _held_out(problem: Penalised, method: Method, limits: Limits) -> tuple[Score
     seen = problem.with_data(problem.A.rows(~held), problem.misfit.rows(~held))
     path = _Path(seen, method, limits, HELD_OUT_STEPS)
 
-    scale = 0.0
+    scale, least_misfit = 0.0, math.inf
 
     def score(lam: float) -> Trial:
-        nonlocal scale
+        nonlocal scale, least_misfit
         end = path.solve(lam)
         squares = unseen.squares(unseen.residual(tested.forward(cast(end.x, problem.double))))
         median = float(xp.sort(squares)[count // 2])
         scale = scale or OUTLIER * median or float(xp.max(squares)) or 1.0
         misfit = float(xp.mean(seen.misfit.squares(seen.residual(end.x))))
         error = float(xp.sum(xp.log(1 + squares / scale)))
-        # The noise is no larger than the typical miss, so any misfit beyond that is error too.
-        error += count * max(0.0, misfit**0.5 - (median / NORMAL_MEDIAN) ** 0.5) ** 2 / scale
+        # Noise shows in the typical miss or in what no λ fits. Misfit beyond that is error too.
+        least_misfit = min(least_misfit, misfit)
+        noise = max(median / NORMAL_MEDIAN, least_misfit)
+        error += count * max(0.0, misfit**0.5 - noise**0.5) ** 2 / scale
         fit = misfit / median if median else 1.0
         return Trial(error, end.carried(), fit, misfit, float(xp.mean(squares)))
 

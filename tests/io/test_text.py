@@ -78,3 +78,10 @@ def test_what_could_be_misread_is_refused(read, text, cause):
 def test_the_decimal_mark_can_be_named(read):
     np.testing.assert_array_equal(read("1,5\n2,25", decimal=","), [1.5, 2.25])
     np.testing.assert_array_equal(read("1,5\n2,25", decimal="."), [[1, 5], [2, 25]])
+
+
+def test_a_long_damaged_cell_gets_a_short_message(tmp_path):
+    (tmp_path / "a.csv").write_text("1\n" + "7" * 100_000 + "x\n")
+    with pytest.raises(ValueError, match="line 2") as caught:
+        load(tmp_path / "a.csv")
+    assert len(str(caught.value)) < 400

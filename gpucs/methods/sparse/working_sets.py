@@ -39,6 +39,7 @@ class WorkingSets(Method):
         chosen = ColumnSet(problem)
         if start is not None:
             x = cast(xp.maximum(start.x, 0.0) if problem.nonneg else start.x, problem.double)
+            x = x * (problem.A.matrix.column_squares().like(x) > 0).reshape(x.shape)
             r = problem.residual(x)
             chosen = start.chosen if isinstance(start, _State) else chosen
             point = _State(x, r, problem.A.adjoint(r), chosen)
