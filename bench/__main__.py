@@ -11,7 +11,8 @@ from pathlib import Path
 from bench.common import Setting
 
 BENCHMARKS = {
-    "peers": ("tv", "denoise", "brain", "mug", "coils", "gpu"),
+    "peers": ("tv", "denoise", "brain", "mug", "coils"),
+    "devices": ("gpu",),
     "general": ("instruments", "lambdas"),
     "sparse": ("lasso", "search", "thesis", "sparco", "pcgm"),
     "newton": ("factor", "sizes", "smoothing", "shuffled", "methods"),
@@ -32,13 +33,16 @@ def main():
     parser.add_argument(
         "--data", type=Path, help="a folder of the files that docs/benchmarks.md lists"
     )
+    parser.add_argument("--size", type=int, help="a smaller side for `gpu` and `bandwidth`")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - homes.keys():
         parser.error(f"no benchmark is named {unknown.pop()}")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    setting = Setting(arguments.device, arguments.data, arguments.seed, arguments.out)
+    setting = Setting(
+        arguments.device, arguments.data, arguments.seed, arguments.out, arguments.size
+    )
     warnings.simplefilter("ignore")
     import gpucs
 

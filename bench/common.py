@@ -21,6 +21,7 @@ class Setting:
     data: Path | None
     seed: int
     out: Path
+    size: int | None = None
 
     def rng(self):
         return np.random.default_rng(self.seed)

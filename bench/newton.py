@@ -41,7 +41,7 @@ def factor(setting):
             there = device.put(bands)
 
             def ours(there=there, p=p):
-                result = fronts.Factor(there, (p, p))
+                result = fronts.factor(there, (p, p), np.float32)
                 device.synchronize()
                 return result
 

@@ -6,10 +6,9 @@ import numpy as np
 import scipy.fft
 
 import gpucs
-from bench.common import best_time, ladder, race, random_mask, table, tuned
+from bench.common import best_time, ladder, race, random_mask, tuned
 from gpucs import operators as ops
 from gpucs.backend import select, to_host
-from gpucs.phantoms import low_frequency_mask, shepp_logan
 
 GOAL = 1e-4
 dct, idct = (partial(f, norm="ortho", workers=-1) for f in (scipy.fft.dctn, scipy.fft.idctn))
@@ -172,8 +171,8 @@ def mug(setting):
     race(setting, "mug", curves | against_pyproximal(runs, error, 15), GOAL)
 
 
-def _against_sigpy(setting, name, kspace, maps, lam, devices, steps=(1.0, 3.0, 10.0)):
-    """Anisotropic periodic TV. The goal is the error at which SigPy's default run ends."""
+def against_sigpy(kspace, maps, lam, device, steps=(1.0, 3.0, 10.0)):
+    """Curves for anisotropic periodic TV, and the error at which SigPy's default run ends."""
     import sigpy.mri
 
     mask = (kspace != 0).any(axis=0)
@@ -186,7 +185,7 @@ def _against_sigpy(setting, name, kspace, maps, lam, devices, steps=(1.0, 3.0, 1
         return value / (best.objective * (1 - best.gap)) - 1
 
     def theirs(callback=None, **options):
-        there = sigpy.Device(-1 if select(devices[0]).index is None else select(devices[0]).index)
+        there = sigpy.Device(-1 if select(device).index is None else select(device).index)
         app = sigpy.mri.app.TotalVariationRecon(
             kspace, maps, lam, device=there, show_pbar=False, **options
         )
@@ -198,18 +197,15 @@ def _against_sigpy(setting, name, kspace, maps, lam, devices, steps=(1.0, 3.0, 1
 
     seconds, x = best_time(theirs, 2)
     goal, curves = error(x), {}
-    for device in devices:
 
-        def ours(count, device=device):
-            return gpucs.analysis(A, b, lam, transform=T, max_iter=count, tol=3e-5, device=device).x
+    def ours(count):
+        return gpucs.analysis(A, b, lam, transform=T, max_iter=count, tol=3e-5, device=device).x
 
-        curves[f"gpucs on {device}"] = ladder(
-            ours, error, (2, 3, 4, 6, 8, 11, 15, 20, 30, 50, 99), goal
-        )
+    curves["gpucs"] = ladder(ours, error, (2, 3, 4, 6, 8, 11, 15, 20, 30, 50, 99), goal)
     curves["SigPy, defaults"] = [(seconds, goal)]
     runs = [partial(theirs, max_iter=10**5, sigma=0.1 / step) for step in steps]
     curves["SigPy, step tuned"] = tuned(runs, error, goal, seconds, 2)
-    race(setting, name, curves, goal)
+    return curves, goal
 
 
 def coils(setting):
@@ -217,25 +213,4 @@ def coils(setting):
     kspace = setting.load("cartesian_ksp.npy")
     maps, mask = ops.Sense.estimate_maps(kspace), (kspace != 0).any(axis=0)
     kspace /= np.abs(ops.Sense(maps, mask).H @ kspace[:, mask]).max()
-    _against_sigpy(setting, "eight coils", kspace, maps, 0.005, [setting.device])
-
-
-def gpu(setting):
-    """gpucs on --device beside its CPU path, and beside SigPy on the same device."""
-    devices, rows = list(dict.fromkeys([setting.device, "cpu"])), []
-    for size, method in ((512, "admm"), (2048, "admm"), (512, "pdncg")):
-        A = ops.PartialDCT(low_frequency_mask((size, size), 0.25))
-        b = (A @ shepp_logan(size) + 0.05 * setting.rng().standard_normal(A.oshape)).astype("f4")
-        solves = (partial(gpucs.tv, A, b, 0.02, method=method, device=d) for d in devices)
-        rows.append((f"{size}², {method}", *(best_time(solve, 2)[0] for solve in solves)))
-    table(("seconds to a gap of 1e-3", *devices), rows)
-    u, image = np.linspace(-1, 1, 256), shepp_logan(256)
-    maps = np.stack(
-        [np.exp(s * (1 + 1j) * axis + 0 * image) for s in (-1, 1) for axis in (u, u[:, None])]
-    )
-    maps = (maps / np.linalg.norm(maps, axis=0)).astype("c8")
-    mask = random_mask(image.shape, 0.2, setting.rng()) | (np.hypot(u, u[:, None]) < 0.1)
-    kspace = np.zeros_like(maps)
-    clean = ops.Sense(maps, mask) @ image
-    kspace[:, mask] = clean + 0.05 * setting.rng().standard_normal(clean.shape)
-    _against_sigpy(setting, "four simulated coils", kspace, maps, 0.005, devices)
+    race(setting, "eight coils", *against_sigpy(kspace, maps, 0.005, setting.device))

@@ -6,16 +6,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
 
 import gpucs
 from bench.common import best_time, in_new_process, peak_bytes, reset_peak, table
 from gpucs import operators as ops
 from gpucs.backend import select
 from gpucs.phantoms import low_frequency_mask, shepp_logan
-from gpucs.primitives import admm, dual_bound, huber, vectors
-from gpucs.primitives.stencil import Stencil
-from gpucs.primitives.transforms import dct, walsh
+from gpucs.selftest.bandwidth import rates
 
 
 def _problem(shape, dtype):
@@ -63,35 +60,9 @@ def scaling(setting):
 
 
 def bandwidth(setting):
-    """The hot loops at 4096² in single precision. Bytes are the least that each must move."""
-    device, stencil, rng = select(setting.device), Stencil((4096, 4096), True), setting.rng()
-    with device.active():
-        x, y, z = device.put(rng.random((3, *stencil.shape), np.float32))
-        w, spare = device.put(rng.random((2, *stencil.field_shape), np.float32))
-        loops = {
-            "a·x + y, the yardstick": (12, partial(vectors.combine, 0.5, x, 0.5, y, y)),
-            "inner product": (8, partial(vectors.dot, x, y)),
-            "ADMM pass": (24, partial(admm.admm_pass, stencil, x, w, 1.8, 1.0, spare, y)),
-            "dual bound's round": (24, partial(dual_bound.repair_pass, stencil, x, w, spare, y)),
-            "spectral division": (20, partial(vectors.divide_spectrum, y, x, 1.0, z, w[0])),
-            "pseudo-Huber value": (4, partial(huber.value, stencil, x, 0.1)),
-            "Hessian-vector product": (20, partial(huber.product, stencil, x, w, 0.1, z, y)),
-            "Walsh transform": (8, partial(walsh.walsh, y)),
-            "DCT": (8, partial(dct.dct, y, 2, True)),
-        }
-        if device.index is None:
-            theirs = partial(scipy.fft.dctn, y, norm="ortho", overwrite_x=True, workers=-1)
-            loops["SciPy's DCT"] = 8, theirs
-        rates = {
-            name: size
-            * x.size
-            / best_time(lambda run=run: (run(), device.synchronize()), 5)[0]
-            / 1e9
-            for name, (size, run) in loops.items()
-        }
-    most = next(iter(rates.values()))
-    rows = [(name, loops[name][0], rate, f"{rate / most:.0%}") for name, rate in rates.items()]
-    table(("loop", "bytes a pixel", "GB/s", "of the yardstick"), rows)
+    """The hot loops at 4096² in single precision, from the least bytes that each must move."""
+    found = rates(select(setting.device), setting.size or 4096)
+    table(("loop", "GB/s", "of a copy"), [(*rate[:2], f"{rate.share:.0%}") for rate in found])
 
 
 def _stack(count, workers, tol):

@@ -1,13 +1,45 @@
 """Turning what users pass into clean arrays and numbers, or into an error that names the cause."""
 
+import functools
 import math
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
-from gpucs.backend import Array, Shape, cast, cuda, is_sparse, namespace, on_host, to_host
+from gpucs.backend import (
+    Array,
+    Shape,
+    cast,
+    cuda,
+    device_of,
+    is_sparse,
+    namespace,
+    on_host,
+    to_host,
+)
 from gpucs.errors import NonFiniteError
+
+Checked = TypeVar("Checked")
+
+
+def _on_its_device(check: Callable[..., Checked]) -> Callable[..., Checked]:
+    """CuPy computes on the current GPU, not on the one that holds the array."""
+
+    @functools.wraps(check)
+    def checked(name: str, value: Any, *arguments: Any, **options: Any) -> Checked:
+        if isinstance(value := adopted(value), np.ndarray):
+            return check(name, value, *arguments, **options)
+        with device_of(value).active():
+            return check(name, value, *arguments, **options)
+
+    return checked
+
+
+def adopted(value: Any) -> Any:
+    """Another library's GPU array as CuPy's, and a tensor without its gradient."""
+    return cuda.adopt(value.detach() if hasattr(value, "detach") else value)
 
 
 def working_type(name: str, dtype: np.dtype) -> np.dtype:
@@ -24,6 +56,7 @@ def working_type(name: str, dtype: np.dtype) -> np.dtype:
     )
 
 
+@_on_its_device
 def raw_array(name: str, value: Any) -> Array:
     """A plain NumPy or CuPy array, in the dtype and layout that it came in."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -35,13 +68,13 @@ def raw_array(name: str, value: Any) -> Array:
         return value.toarray()
     if value is None or isinstance(value, str | bytes):
         raise TypeError(f"{name} is {value!r}; pass an array of numbers.")
-    value = cuda.adopt(value.detach() if hasattr(value, "detach") else value)
     try:
         return np.asarray(value) if on_host(value) else value
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
 
 
+@_on_its_device
 def array(name: str, value: Any, finite: bool = True) -> Array:
     """A non-empty, C-contiguous floating-point array. It may be the user's: never write it."""
     value = raw_array(name, value)
@@ -53,6 +86,7 @@ def array(name: str, value: Any, finite: bool = True) -> Array:
     return value
 
 
+@_on_its_device
 def require_finite(name: str, value: Array) -> None:
     xp = namespace(value)
     if not bool(xp.all(xp.isfinite(value))):
@@ -63,6 +97,7 @@ def require_finite(name: str, value: Array) -> None:
         )
 
 
+@_on_its_device
 def require_squarable(name: str, value: Array) -> None:
     """Sums of squares, and their rounding, must lie within the range of double precision."""
     largest, cure = float(namespace(value).max(abs(value))), "Rescale it, and lam or sigma with it."
@@ -82,6 +117,7 @@ def agree(first: Shape, second: Shape) -> bool:
     return a == b or (math.prod(a) == math.prod(b) and min(len(a), len(b)) <= 1)
 
 
+@_on_its_device
 def fit(name: str, value: Array, shape: Shape, whose: str) -> Array:
     """`value` in `shape`, with which its own must `agree`: a transpose is refused."""
     if not agree(value.shape, shape):
@@ -92,6 +128,7 @@ def fit(name: str, value: Array, shape: Shape, whose: str) -> Array:
     return value.reshape(shape)
 
 
+@_on_its_device
 def mask(name: str, value: Any) -> Array:
     value = raw_array(name, value)
     xp = namespace(value)

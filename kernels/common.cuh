@@ -3,7 +3,7 @@
 #define GPUCS_COMMON
 
 typedef long long index_t;
-constexpr int BLOCK = 256;  // threads, as in backend/kernels.py
+constexpr int BLOCK = 256;  // threads
 constexpr int WARP = 32;
 
 #define INLINE __device__ __forceinline__
@@ -36,6 +36,36 @@ constexpr int WARP = 32;
 #define FOR_EACH(i, count)                                                     \
   for (index_t i = (index_t)blockIdx.x * blockDim.x + threadIdx.x; i < (count); \
        i += (index_t)gridDim.x * blockDim.x)
+
+// Places on a grid. A GPU has no integer division, and takes several instructions for 64-bit sums.
+#ifndef WIDE
+#define WIDE 0
+#endif
+#if WIDE
+typedef index_t place_t;
+#else
+typedef int place_t;
+#endif
+#define FOR_PLACES(i, count)                                                    \
+  _Pragma("unroll 1") for (place_t i = (place_t)blockIdx.x * BLOCK + threadIdx.x; i < (count); \
+                           i += (place_t)gridDim.x * BLOCK)
+
+// Division by a product and a shift, which is exact below 2^30. backend/kernels.py finds the two.
+#define DIVISOR(n) index_t n, index_t n##_inverse
+struct Divisor {
+  place_t n;
+  unsigned factor, shift;
+  INLINE Divisor(index_t n, index_t inverse) : n(n), factor(inverse >> 8), shift(inverse & 255) {}
+  // Returns i % n, and leaves i / n in i.
+  INLINE place_t split(place_t& i) const {
+    const place_t whole = i;
+    i = WIDE ? i / n : place_t((unsigned long long)(unsigned)i * factor >> shift);
+    return whole - i * n;
+  }
+};
+
+// The order in which an FFT gives a DCT: even samples first, then the odd ones backwards.
+INLINE place_t folded(place_t k, place_t n) { return k & 1 ? n - 1 - (k >> 1) : k >> 1; }
 
 template <class R>
 struct alignas(2 * sizeof(R)) Complex {
@@ -97,7 +127,7 @@ INLINE double block_reduce(double value, Join join) {
   return value;
 }
 
-// The first pass of a reduction; reduce.cu has the second.
+// The first pass of a reduction. The host makes the second, or reduce.cu does.
 template <class Join>
 INLINE void store_partial(double value, Join join, double* partials) {
   value = block_reduce(value, join);

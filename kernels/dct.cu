@@ -5,25 +5,24 @@
 // (batch, parts, n0, n1, n2), and its half spectrum is (batch, parts, n0, n1, n2 / 2 + 1).
 #include "common.cuh"
 
-#define SIZES index_t batch, index_t n0, index_t n1, index_t n2, index_t parts
+#define SIZES index_t batch, DIVISOR(n0), DIVISOR(n1), DIVISOR(n2), DIVISOR(half), index_t parts
+#define PLACE_OF(i, last) place_of(i, {n0, n0_inverse}, {n1, n1_inverse}, {last, last##_inverse})
 
 struct Place {
-  index_t image, k0, k1, k2;
+  place_t image, k0, k1, k2;
 };
 
-INLINE Place place_of(index_t i, index_t n0, index_t n1, index_t n2) {
-  const index_t row = i / n2, plane = row / n1, image = plane / n0;
-  return {image, plane - image * n0, row - plane * n1, i - row * n2};
+INLINE Place place_of(place_t i, Divisor n0, Divisor n1, Divisor n2) {
+  const place_t k2 = n2.split(i), k1 = n1.split(i), k0 = n0.split(i);
+  return {i, k0, k1, k2};
 }
 
-// Even samples go first, then the odd ones backwards.
-INLINE index_t folded(index_t k, index_t n) { return k % 2 ? n - 1 - k / 2 : k / 2; }
-INLINE index_t mirrored(index_t k, index_t n) { return k ? n - k : 0; }
+INLINE place_t mirrored(place_t k, place_t n) { return k ? n - k : 0; }
 
 template <class T>
 KERNEL dct_reorder(SIZES, index_t undo, T* __restrict__ x, T* __restrict__ planes) {
-  FOR_EACH(i, batch * n0 * n1 * n2) {
-    const Place p = place_of(i, n0, n1, n2);
+  FOR_PLACES(i, batch * n0 * n1 * n2) {
+    const Place p = PLACE_OF(i, n2);
     for (index_t part = 0; part < parts; ++part) {
       const index_t row = ((p.image * parts + part) * n0 + folded(p.k0, n0)) * n1 + folded(p.k1, n1);
       if (undo) x[i * parts + part] = planes[row * n2 + folded(p.k2, n2)];
@@ -31,16 +30,15 @@ KERNEL dct_reorder(SIZES, index_t undo, T* __restrict__ x, T* __restrict__ plane
     }
   }
 }
-FOR_REAL(dct_reorder)
+FOR_ALL(dct_reorder)
 
 // Along each axis X[k] = w[k] V[k] + conj(w[k]) V[-k]. The tables w hold the normalisation too.
 template <class T>
 KERNEL dct_twiddle(SIZES, const Complex<T>* __restrict__ w0, const Complex<T>* __restrict__ w1,
                    const Complex<T>* __restrict__ w2, const Complex<T>* __restrict__ spectrum,
                    T* __restrict__ out) {
-  const index_t half = n2 / 2 + 1;
-  FOR_EACH(i, batch * n0 * n1 * n2) {
-    const Place p = place_of(i, n0, n1, n2);
+  FOR_PLACES(i, batch * n0 * n1 * n2) {
+    const Place p = PLACE_OF(i, n2);
     // The sum is real, so where V[k] is not stored its conjugate term serves as well.
     const bool stored = p.k2 < half;
     const index_t k2 = stored ? p.k2 : n2 - p.k2, m0 = mirrored(p.k0, n0), m1 = mirrored(p.k1, n1);
@@ -62,10 +60,10 @@ KERNEL idct_twiddle(SIZES, const Complex<T>* __restrict__ w0, const Complex<T>* 
                     const Complex<T>* __restrict__ w2, const T* __restrict__ x,
                     Complex<T>* __restrict__ spectrum) {
   typedef Complex<T> C;
-  const index_t half = n2 / 2 + 1;
-  FOR_EACH(i, batch * parts * n0 * n1 * half) {
-    const Place p = place_of(i, n0, n1, half);
-    const T* image = x + p.image / parts * n0 * n1 * n2 * parts + p.image % parts;
+  FOR_PLACES(i, batch * parts * n0 * n1 * half) {
+    const Place p = PLACE_OF(i, half);
+    const place_t part = p.image & (parts - 1);
+    const T* image = x + (p.image - part) * n0 * n1 * n2 + part;
     const auto join = [](C a, C b) { return C{a.re + b.im, a.im - b.re}; };  // a - i b
     const auto row = [&](index_t k0, index_t k1) {
       const T* r = image + (k0 * n1 + k1) * n2 * parts;

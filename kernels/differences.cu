@@ -4,7 +4,7 @@
 template <class T>
 KERNEL gradient(GRID_PARAMETERS, const T* __restrict__ x, T* __restrict__ out) {
   const Grid grid = GRID;
-  FOR_EACH(i, grid.size) {
+  FOR_PLACES(i, grid.size) {
     const Pixel p = locate(grid, i);
     store(grid, p, differences(grid, p, x), out);
   }

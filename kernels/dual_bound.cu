@@ -12,7 +12,7 @@ INLINE double largest_square(const Grid& grid, const Pixel& p, const Field<T>& f
 template <class T>
 KERNEL project_ball(GRID_PARAMETERS, const T* __restrict__ field, double share, T* __restrict__ mean) {
   const Grid grid = GRID;
-  FOR_EACH(i, grid.size) {
+  FOR_PLACES(i, grid.size) {
     const Pixel p = locate(grid, i);
     Field<T> g = project(grid, p, fetch(grid, p, field));
     if (share != 1) {
@@ -48,7 +48,7 @@ FOR_ALL(repair_pass)
 template <class T>
 KERNEL add_differences(GRID_PARAMETERS, const T* __restrict__ phi, T* __restrict__ y) {
   const Grid grid = GRID;
-  FOR_EACH(i, grid.size) {
+  FOR_PLACES(i, grid.size) {
     const Pixel p = locate(grid, i);
     const Field<T> d = differences(grid, p, phi);
     Field<T> v = fetch(grid, p, y);
@@ -62,7 +62,7 @@ template <class T>
 KERNEL field_peak(GRID_PARAMETERS, const T* __restrict__ y, double* partials) {
   const Grid grid = GRID;
   double peak = 0;
-  FOR_EACH(i, grid.size) {
+  FOR_PLACES(i, grid.size) {
     const Pixel p = locate(grid, i);
     peak = Max()(peak, largest_square(grid, p, fetch(grid, p, y)));
   }

@@ -1,117 +1,242 @@
-// The fronts of nested dissection, one launch to a group; see primitives/fronts.py.
+// Nested dissection, a launch to a whole level; see primitives/device_fronts.py.
 //
-// A front has p pivots followed by q border pixels, f in all. The children's updates are gathered
-// through `sources` (2, f), which is -1 where a child has no such pixel, so nothing needs atomics.
+// A front has p pivots followed by its border pixels, f rows in all, and is held as a packed lower
+// triangle. Eliminating pivot k also turns column k into that of the panel
+// [inverse(L11); -L21 inverse(L11)]. A parent gathers from its children, so nothing needs atomics.
 #include "common.cuh"
 
-constexpr int LINKS = 7;  // the diagonals of the matrix
+#ifndef STORED
+#define STORED T  // the type in which panels are kept
+#endif
+constexpr int LINKS = 7;   // the diagonals of the matrix
+constexpr int TILE = 32;   // pivots of a large front that are eliminated at once
+constexpr int SMALL = 96;  // rows; a front of doubles then fits every GPU's 48 KiB of shared memory
+static_assert(TILE == WARP, "a lane takes a column of a tile");
 
-#define CHILDREN const index_t *sources, const T *left, index_t left_size, const T *right, index_t right_size
+// Where the first front of a group lies in one of a level's arrays, and the stride to the next.
+struct Run {
+  index_t start, stride;
+};
 
-// Entry (i, j) of the sum of the children's Schur complements, which hold their lower triangles.
+struct Group {
+  index_t pivots, size, first_box, tables;
+  Run panel, work, triangle;
+  struct {
+    Run border_work, triangle;
+    index_t skip;  // rows of its triangle before the border
+  } child[2];
+};
+
+INLINE index_t packed(index_t i, index_t j) { return i * (i + 1) / 2 + j; }
+
+// Each box has its group's number and its origin. A level gives `share` blocks to each.
+#define LEVEL const index_t *groups, const index_t *boxes, const index_t *tables, index_t share
+#define FRONT Front(groups, boxes, tables, share)
+
+struct Front {
+  const Group& group;
+  const index_t origin, number;
+  const int p, f, part;
+  const index_t *const pixels, *const sources, *const link_rows, *const link_bands;
+  INLINE Front(LEVEL) : Front(groups, boxes, tables, blockIdx.x / (unsigned)share, share) {}
+  INLINE Front(const index_t* groups, const index_t* boxes, const index_t* tables, index_t box, int share)
+      : group(((const Group*)groups)[boxes[2 * box]]), origin(boxes[2 * box + 1]),
+        number(box - group.first_box), p(group.pivots), f(group.size), part(blockIdx.x - box * share),
+        pixels(tables + group.tables), sources(pixels + f), link_rows(sources + 2 * f),
+        link_bands(link_rows + LINKS * p) {}
+  INLINE index_t at(const Run& run) const { return run.start + number * run.stride; }
+
+  // Entry (i, j) of the sum of the children's Schur complements. A source is -1 if there is none.
+  template <class T>
+  INLINE T extend_add(const T* below, int i, int j) const {
+    T sum = 0;
+    for (int side = 0; side < 2; ++side) {
+      const index_t a = sources[side * f + i], b = sources[side * f + j], skip = group.child[side].skip;
+      if (a >= 0 && b >= 0)
+        sum += below[at(group.child[side].triangle) + packed(skip + (a > b ? a : b), skip + (a > b ? b : a))];
+    }
+    return sum;
+  }
+
+  template <class T>
+  INLINE T from_children(const T* below, int i) const {
+    T sum = 0;
+    for (int side = 0; side < 2; ++side)
+      if (sources[side * f + i] >= 0) sum += below[at(group.child[side].border_work) + sources[side * f + i]];
+    return sum;
+  }
+};
+
+#define LANES const int lane = threadIdx.x % WARP, warp = threadIdx.x / WARP, warps = blockDim.x / WARP
+
+// A block to a front, in shared memory. Only its Schur complement goes to `triangles`.
 template <class T>
-INLINE T extend_add(CHILDREN, index_t f, index_t box, index_t i, index_t j) {
-  const auto entry = [&](const T* child, index_t size, index_t a, index_t b) {
-    if (a < 0 || b < 0) return T(0);
-    return child[(box * size + (a > b ? a : b)) * size + (a > b ? b : a)];
-  };
-  return entry(left, left_size, sources[i], sources[j]) +
-         entry(right, right_size, sources[f + i], sources[f + j]);
-}
+KERNEL factor_small(LEVEL, const T* bands, const T* below, STORED* panels, T* triangles) {
+  DYNAMIC_SHARED(T, local);
+  LANES;
+  const Front front = FRONT;
+  const int p = front.p, f = front.f;
+  T* column = local + f * (f + 1) / 2;
+  const auto at = [&](int i, int j) -> T& { return local[i * (i + 1) / 2 + j]; };
 
-// A block to a front, held as a packed lower triangle in shared memory. Eliminating pivot k also
-// turns column k into that of the panel [inverse(L11); -L21 inverse(L11)].
-template <class T>
-KERNEL factor_small(index_t p, index_t f, const index_t* origins, const index_t* link_rows,
-                    const index_t* link_bands, const T* bands, CHILDREN, T* panels, T* updates) {
-  DYNAMIC_SHARED(T, front);
-  T* column = front + f * (f + 1) / 2;
-  const index_t box = blockIdx.x;
-  const int size = f, pivots = p, q = size - pivots;
-  const int lane = threadIdx.x % WARP, warp = threadIdx.x / WARP, warps = blockDim.x / WARP;
-  const auto at = [&](int i, int j) -> T& { return front[i * (i + 1) / 2 + j]; };
-
-  for (int i = warp; i < size; i += warps)
-    for (int j = lane; j <= i; j += WARP)
-      at(i, j) = extend_add(sources, left, left_size, right, right_size, f, box, i, j);
+  for (int i = warp; i < f; i += warps)
+    for (int j = lane; j <= i; j += WARP) at(i, j) = front.extend_add(below, i, j);
   __syncthreads();
-  for (int link = threadIdx.x; link < pivots * LINKS; link += blockDim.x)
-    if (link_rows[link] >= 0) at(link_rows[link], link / LINKS) += bands[origins[box] + link_bands[link]];
+  for (int link = threadIdx.x; link < p * LINKS; link += blockDim.x)
+    if (front.link_rows[link] >= 0)
+      at(front.link_rows[link], link / LINKS) += bands[front.origin + front.link_bands[link]];
   __syncthreads();
 
-  for (int k = 0; k < pivots; ++k) {
-    const T d = 1 / root(at(k, k));
-    for (int j = threadIdx.x; j < size; j += blockDim.x)
-      column[j] = d * (j < k ? at(k, j) : j == k ? T(1) : at(j, k));
+  for (int k = 0; k < p; ++k) {
+    for (int j = threadIdx.x; j < f; j += blockDim.x)
+      column[j] = inverse_root(at(k, k)) * (j < k ? at(k, j) : j == k ? T(1) : at(j, k));
     __syncthreads();
-    for (int i = k + warp; i < size; i += warps)
+    for (int i = k + warp; i < f; i += warps)
       for (int j = lane; j <= i; j += WARP)
         at(i, j) = i == k ? column[j] : (j == k ? T(0) : at(i, j)) - column[i] * column[j];
     __syncthreads();
   }
 
-  for (int k = warp; k < pivots; k += warps)
-    for (int i = lane; i < size; i += WARP) panels[(box * p + k) * f + i] = i < k ? T(0) : at(i, k);
-  for (int i = warp; i < q; i += warps)
-    for (int j = lane; j <= i; j += WARP) updates[(box * q + i) * q + j] = at(pivots + i, pivots + j);
+  panels += front.at(front.group.panel), triangles += front.at(front.group.triangle);
+  for (int k = warp; k < p; k += warps)
+    for (int i = k + lane; i < f; i += WARP) panels[k * f + i] = at(i, k);
+  for (int i = warp; i < f - p; i += warps)
+    for (int j = lane; j <= i; j += WARP) triangles[packed(i, j)] = at(p + i, p + j);
 }
 FOR_REAL(factor_small)
 
-// Whole symmetric fronts in global memory, for cuSOLVER and cuBLAS to factor.
+// A large front stays whole in `triangles`. A warp to a row.
 template <class T>
-KERNEL assemble_large(index_t boxes, index_t p, index_t f, const index_t* origins,
-                      const index_t* link_rows, const index_t* link_bands, const T* bands, CHILDREN,
-                      T* fronts) {
-  FOR_EACH(entry, boxes * f * f) {
-    const index_t row = entry / f, box = row / f, i = row - box * f, j = entry - row * f;
-    const index_t low = i < j ? i : j, high = i < j ? j : i;
-    T sum = extend_add(sources, left, left_size, right, right_size, f, box, i, j);
-    if (low < p)
-      for (index_t link = low * LINKS; link < (low + 1) * LINKS; ++link)
-        if (link_rows[link] == high) sum += bands[origins[box] + link_bands[link]];
-    fronts[entry] = sum;
+KERNEL assemble_large(LEVEL, const T* bands, const T* below, T* triangles) {
+  LANES;
+  const Front front = FRONT;
+  const int i = front.part * warps + warp;
+  for (int j = lane; j <= i && i < front.f; j += WARP) {
+    T sum = front.extend_add(below, i, j);
+    for (int link = j * LINKS; link < (j + 1) * LINKS && j < front.p; ++link)
+      if (front.link_rows[link] == i) sum += bands[front.origin + front.link_bands[link]];
+    triangles[front.at(front.group.triangle) + packed(i, j)] = sum;
   }
 }
 FOR_REAL(assemble_large)
 
-// A block to each `blockDim.x` rows of a front: work = panel (pivots' right-hand side) + the rest.
-// The children's work vectors have `left_size` and `right_size` entries, their borders last.
+// `column` of factor_small, for the TILE pivots from `first` at once. Each block factors their
+// diagonal tile as L L', and a thread solves with L for one row. `columns` is TILE arrays like `work`.
 template <class T>
-KERNEL solve_forward(index_t p, index_t f, const index_t* origins, const index_t* pixels,
-                     const T* panels, const T* rhs, CHILDREN, index_t left_pivots,
-                     index_t right_pivots, T* work) {
-  __shared__ T staged[BLOCK];
-  const index_t tiles = (f + blockDim.x - 1) / blockDim.x, box = blockIdx.x / tiles;
-  const index_t i = blockIdx.x % tiles * blockDim.x + threadIdx.x;
-  const auto from_children = [&](index_t row) {
-    const index_t a = sources[row], b = sources[f + row];
-    return (a < 0 ? T(0) : left[box * left_size + left_pivots + a]) +
-           (b < 0 ? T(0) : right[box * right_size + right_pivots + b]);
-  };
-  T sum = i >= p && i < f ? from_children(i) : T(0);
-  for (index_t start = 0; start < p; start += blockDim.x) {
-    const index_t k = start + threadIdx.x, count = p - start < blockDim.x ? p - start : blockDim.x;
-    if (k < p) staged[threadIdx.x] = rhs[origins[box] + pixels[k]] + from_children(k);
-    __syncthreads();
-    if (i < f)
-      for (index_t s = 0; s < count; ++s) sum += panels[(box * p + start + s) * f + i] * staged[s];
+KERNEL sweep_columns(LEVEL, index_t first, const T* triangles, index_t rows, T* columns) {
+  __shared__ T L[TILE][TILE + 1], scale[TILE];
+  LANES;
+  const Front front = FRONT;
+  const int count = front.p - first < TILE ? front.p - first : TILE, t = threadIdx.x;
+  if (count <= 0 || front.part * BLOCK >= front.f) return;
+  const T* F = triangles + front.at(front.group.triangle);
+
+  for (int i = warp; i < count; i += warps)
+    if (lane <= i) L[i][lane] = F[packed(first + i, first + lane)];
+  __syncthreads();
+  for (int k = 0; k < count; ++k) {
+    if (t >= k && t < count) {
+      T entry = L[t][k], pivot = L[k][k];
+      for (int s = 0; s < k; ++s) entry -= L[t][s] * L[k][s], pivot -= L[k][s] * L[k][s];
+      if (t == k) scale[k] = inverse_root(pivot);
+      else L[t][k] = entry * inverse_root(pivot);
+    }
     __syncthreads();
   }
-  if (i < f) work[box * f + i] = sum;
+
+  const int j = front.part * BLOCK + t;
+  if (j >= front.f) return;
+  T solved[TILE];
+#pragma unroll
+  for (int k = 0; k < TILE; ++k)
+    if (k < count) {
+      const index_t pivot = first + k;
+      T value = j < first ? F[packed(pivot, j)] : j < first + count ? T(j == pivot) : F[packed(j, pivot)];
+#pragma unroll
+      for (int s = 0; s < k; ++s) value -= L[k][s] * solved[s];
+      columns[k * rows + front.at(front.group.work) + j] = solved[k] = value * scale[k];
+    }
+}
+FOR_REAL(sweep_columns)
+
+// A block to a tile of the lower triangle, from the pivots' rows down. After the last pivot the
+// first p columns are final, and go to `panels`.
+template <class T>
+KERNEL sweep_update(LEVEL, index_t first, index_t tiles, index_t rows, const T* columns, T* triangles,
+                    STORED* panels) {
+  __shared__ T of_rows[TILE][TILE], of_columns[TILE][TILE];
+  LANES;
+  const Front front = FRONT;
+  const int count = front.p - first < TILE ? front.p - first : TILE, f = front.f;
+  const int top = first + front.part / (int)tiles * TILE, left = front.part % (int)tiles * TILE;
+  if (count <= 0 || top >= f || left > top) return;
+
+  for (int k = warp; k < count; k += warps) {
+    const T* column = columns + k * rows + front.at(front.group.work);
+    of_rows[k][lane] = top + lane < f ? column[top + lane] : T(0);
+    of_columns[k][lane] = left + lane < f ? column[left + lane] : T(0);
+  }
+  __syncthreads();
+
+  constexpr int EACH = TILE * WARP / BLOCK;
+  T sums[EACH] = {};
+  for (int k = 0; k < count; ++k)
+#pragma unroll
+    for (int e = 0; e < EACH; ++e) sums[e] += of_rows[k][warp * EACH + e] * of_columns[k][lane];
+  const int j = left + lane, end = first + count;
+#pragma unroll
+  for (int e = 0; e < EACH; ++e) {
+    const int i = top + warp * EACH + e;
+    if (i >= f || j > i) continue;
+    T& entry = triangles[front.at(front.group.triangle) + packed(i, j)];
+    entry = i < end ? of_columns[i - first][lane] : (j >= first && j < end ? T(0) : entry) - sums[e];
+    if (j < front.p && (i < end || end == front.p)) panels[front.at(front.group.panel) + (index_t)j * f + i] = entry;
+  }
+}
+FOR_REAL(sweep_update)
+
+// work = panel (the pivots' right-hand side) + the rest. A block takes `height` rows, and each row's
+// pivots are shared among the threads that this leaves.
+template <class T>
+KERNEL solve_forward(LEVEL, index_t height, const STORED* __restrict__ panels, const T* __restrict__ rhs,
+                     const T* __restrict__ below, T* __restrict__ work) {
+  __shared__ T staged[BLOCK];
+  const Front front = FRONT;
+  const int f = front.f, t = threadIdx.x, tall = height, slices = blockDim.x / tall;
+  const int top = front.part * tall, i = top + t % tall, slice = t / tall;
+  const int pivots = front.p < top + tall ? front.p : top + tall;  // the rest of L11's row is zero
+  if (top >= f) return;
+  panels += front.at(front.group.panel);
+
+  T sum = 0;
+  for (int start = 0; start < pivots; start += blockDim.x) {
+    const int k = start + t, count = pivots - start < (int)blockDim.x ? pivots - start : blockDim.x;
+    if (k < pivots) staged[t] = rhs[front.origin + front.pixels[k]] + front.from_children(below, k);
+    __syncthreads();
+    for (int s = slice; s < count && start + s <= i && i < f; s += slices)
+      sum += panels[(index_t)(start + s) * f + i] * staged[s];
+    __syncthreads();
+  }
+  staged[t] = sum;
+  __syncthreads();
+  if (slice > 0 || i >= f) return;
+  for (int other = 1; other < slices; ++other) sum += staged[other * tall + t];
+  work[front.at(front.group.work) + i] = i < front.p ? sum : sum + front.from_children(below, i);
 }
 FOR_REAL(solve_forward)
 
-// A warp to a pivot. Border pixels belong to ancestors, which are solved already.
+// `width` lanes to a pivot. Border pixels belong to ancestors, which are solved already.
 template <class T>
-KERNEL solve_backward(index_t boxes, index_t p, index_t f, const index_t* origins,
-                      const index_t* pixels, const T* panels, const T* work, T* x) {
-  FOR_EACH(thread, boxes * p * WARP) {
-    const index_t pivot = thread / WARP, box = pivot / p, k = pivot - box * p;
-    double sum = 0;
-    for (index_t i = k + thread % WARP; i < f; i += WARP)
-      sum += panels[pivot * f + i] * (i < p ? work[box * f + i] : x[origins[box] + pixels[i]]);
-    sum = warp_reduce(sum, Sum());
-    if (thread % WARP == 0) x[origins[box] + pixels[k]] = sum;
-  }
+KERNEL solve_backward(LEVEL, index_t width, const STORED* __restrict__ panels, const T* __restrict__ work,
+                      T* x) {
+  const Front front = FRONT;
+  const int wide = width, lane = threadIdx.x % wide, p = front.p, f = front.f;
+  const int k = (front.part * blockDim.x + threadIdx.x) / wide;
+  panels += front.at(front.group.panel), work += front.at(front.group.work), x += front.origin;
+  double sum = 0;
+  for (int i = k + lane; i < f && k < p; i += wide)
+    sum += panels[(index_t)k * f + i] * (i < p ? work[i] : x[front.pixels[i]]);
+  for (int step = wide / 2; step > 0; step /= 2) sum += __shfl_down_sync(0xffffffffu, sum, step);
+  if (lane == 0 && k < p) x[front.pixels[k]] = sum;
 }
 FOR_REAL(solve_backward)

@@ -14,7 +14,7 @@ template <class T>
 KERNEL huber_value(GRID_PARAMETERS, const T* __restrict__ x, double mu, double* partials) {
   const Grid grid = GRID;
   double sum = 0;
-  FOR_EACH(i, grid.size) {
+  FOR_PLACES(i, grid.size) {
     const Pixel p = locate(grid, i);
     const Field<T> v = differences(grid, p, x);
     const Groups<Real<T>> s = group_inner(grid, p, v, v);
@@ -58,7 +58,7 @@ KERNEL huber_dual(GRID_PARAMETERS, const T* __restrict__ x, T* __restrict__ dual
                   const T* __restrict__ step) {
   typedef Real<T> R;
   const Grid grid = GRID;
-  FOR_EACH(i, grid.size) {
+  FOR_PLACES(i, grid.size) {
     const Pixel p = locate(grid, i);
     Field<T> v = differences(grid, p, x), g = fetch(grid, p, dual);
     const Field<T> u = differences(grid, p, step);
@@ -76,7 +76,7 @@ struct Curvature {
 
 template <class T>
 INLINE Curvature<Real<T>> curvature(const Grid& grid, const T* x, const T* dual, double mu,
-                                    index_t row, index_t column) {
+                                    place_t row, place_t column) {
   typedef Real<T> R;
   if (row < 0 || column < 0) return {};
   const Pixel p = {row * grid.stride[0] + column, {row, column}};
@@ -98,7 +98,7 @@ KERNEL huber_bands(GRID_PARAMETERS, const T* __restrict__ x, const T* __restrict
                    double ridge, Real<T>* __restrict__ bands) {
   typedef Real<T> R;
   const Grid grid = GRID;
-  FOR_EACH(i, grid.size) {
+  FOR_PLACES(i, grid.size) {
     const Pixel p = locate(grid, i);
     const Curvature<R> c = curvature(grid, x, dual, mu, p.place[0], p.place[1]);
     const R above = curvature(grid, x, dual, mu, p.place[0] - 1, p.place[1]).down;

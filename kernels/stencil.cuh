@@ -14,11 +14,18 @@
 constexpr int NEUMANN = 0, FREE = 1, PERIODIC = 2;
 constexpr int DIRECTIONS = AXES ? AXES : 1;
 
-#define GRID_PARAMETERS                                                                        \
-  index_t n0, index_t n1, index_t n2, index_t n3, double s0, double s1, double s2, double s3, \
+#ifndef FOLDED
+// Whether images, but not fields, lie in folded order. That is the form of most ADMM steps, so it
+// knows the rest at compile time too: the boundary of a DCT, and JOINT.
+#define FOLDED 0
+#define JOINT 0
+#endif
+
+#define GRID_PARAMETERS                                                                       \
+  index_t n0, DIVISOR(n1), DIVISOR(n2), DIVISOR(n3), double s0, double s1, double s2, double s3, \
       index_t joint, index_t boundary
 #define GRID \
-  Grid{{n0, n1, n2, n3}, {n1 * n2 * n3, n2 * n3, n3, 1}, {s0, s1, s2, s3}, n0 * n1 * n2 * n3, (int)boundary, joint != 0}
+  Grid(n0, {n1, n1_inverse}, {n2, n2_inverse}, {n3, n3_inverse}, s0, s1, s2, s3, joint, boundary)
 
 // Many channels would take too long to unroll.
 #define FOR_AXES(a) _Pragma("unroll") for (int a = 0; a < DIRECTIONS; ++a)
@@ -30,15 +37,21 @@ constexpr int DIRECTIONS = AXES ? AXES : 1;
 #define FOR_COMPONENTS(a, c) FOR_AXES(a) FOR_CHANNELS(c)
 
 struct Grid {
-  index_t extent[4], stride[4];
+  place_t extent[4], stride[4], size = 1;  // of one channel
+  Divisor by[3];
   double scale[4];
-  index_t size;  // of one channel
   int boundary;
   bool joint;  // whether the axes share one norm; the channels always do
+  INLINE Grid(index_t n0, Divisor n1, Divisor n2, Divisor n3, double s0, double s1, double s2,
+              double s3, index_t joint, index_t boundary)
+      : extent{place_t(n0), n1.n, n2.n, n3.n}, by{n1, n2, n3}, scale{s0, s1, s2, s3},
+        boundary(FOLDED ? NEUMANN : boundary), joint(FOLDED ? JOINT : joint != 0) {
+    FOR_AXES(a) stride[DIRECTIONS - 1 - a] = size, size *= extent[DIRECTIONS - 1 - a];
+  }
 };
 
 struct Pixel {
-  index_t at, place[4];
+  place_t at, place[4];
 };
 
 // A value for each axis and channel.
@@ -61,13 +74,26 @@ struct Groups {
   INLINE const R& operator[](int a) const { return v[a]; }
 };
 
-INLINE Pixel locate(const Grid& grid, index_t i) {
+INLINE Pixel locate(const Grid& grid, place_t i) {
   Pixel p = {i};
   FOR_AXES(a) {
-    p.place[a] = a + 1 < DIRECTIONS ? i / grid.stride[a] : i;
-    i -= p.place[a] * grid.stride[a];
+    const int axis = DIRECTIONS - 1 - a;
+    p.place[axis] = axis ? grid.by[axis ? axis - 1 : 0].split(i) : i;
   }
   return p;
+}
+
+INLINE Pixel moved(const Grid& grid, Pixel p, int a, place_t place) {
+  p.at += (place - p.place[a]) * grid.stride[a];
+  p.place[a] = place;
+  return p;
+}
+
+INLINE place_t in_image(const Grid& grid, const Pixel& p, int c) {
+  if (!FOLDED) return c * grid.size + p.at;
+  place_t at = folded(c, CHANNELS) * grid.size;
+  FOR_AXES(a) at += folded(p.place[a], grid.extent[a]) * grid.stride[a];
+  return at;
 }
 
 INLINE bool is_last(const Grid& grid, const Pixel& p, int a) {
@@ -83,9 +109,9 @@ template <class T>
 INLINE Field<T> differences(const Grid& grid, const Pixel& p, const T* x) {
   Field<T> d;
   FOR_COMPONENTS(a, c) {
-    const T* here = x + c * grid.size + p.at;
-    const index_t step = !is_last(grid, p, a) ? 1 : grid.boundary == NEUMANN ? 0 : -p.place[a];
-    d[a][c] = AXES ? (here[step * grid.stride[a]] - *here) * Real<T>(grid.scale[a]) : *here;
+    const place_t next = !is_last(grid, p, a) ? p.place[a] + 1 : grid.boundary == NEUMANN ? p.place[a] : 0;
+    const T here = x[in_image(grid, p, c)];
+    d[a][c] = AXES ? (x[in_image(grid, moved(grid, p, a, next), c)] - here) * Real<T>(grid.scale[a]) : here;
   }
   return d;
 }
@@ -135,7 +161,7 @@ INLINE Field<T> project(const Grid& grid, const Pixel& p, Field<T> f) {
 template <class T, class Map>
 INLINE void scatter(const Grid& grid, Map map, T* out) {
   const bool wraps = grid.boundary != NEUMANN;
-  FOR_EACH(i, grid.size) {
+  FOR_PLACES(i, grid.size) {
     const Pixel p = locate(grid, i);
     const Field<T> here = map(p, true);
     T sum[CHANNELS] = {};
@@ -144,15 +170,12 @@ INLINE void scatter(const Grid& grid, Map map, T* out) {
       const Real<T> scale = grid.scale[a];
       if (wraps || !is_last(grid, p, a)) FOR_CHANNELS(c) sum[c] = sum[c] - here[a][c] * scale;
       if (wraps || p.place[a] > 0) {
-        const index_t step = p.place[a] > 0 ? -1 : grid.extent[a] - 1;
-        Pixel before = p;
-        before.place[a] += step;
-        before.at += step * grid.stride[a];
-        const Field<T> there = map(before, false);
+        const place_t before = (p.place[a] > 0 ? p.place[a] : grid.extent[a]) - 1;
+        const Field<T> there = map(moved(grid, p, a, before), false);
         FOR_CHANNELS(c) sum[c] = sum[c] + there[a][c] * scale;
       }
     }
-    FOR_CHANNELS(c) out[c * grid.size + i] = sum[c];
+    FOR_CHANNELS(c) out[in_image(grid, p, c)] = sum[c];
   }
 }
 

@@ -10,6 +10,19 @@ KERNEL dot(const T* x, const T* y, index_t count, double* partials) {
 FOR_ALL(dot)
 
 template <class T>
+KERNEL gram(const T* x, const T* y, index_t count, double* partials) {
+  double xx = 0, xy = 0, yy = 0;
+  FOR_EACH(i, count) {
+    const auto a = widen(x[i]), b = widen(y[i]);
+    xx += inner(a, a), xy += inner(a, b), yy += inner(b, b);
+  }
+  store_partial(xx, Sum(), partials);
+  store_partial(xy, Sum(), partials + gridDim.x);
+  store_partial(yy, Sum(), partials + 2 * gridDim.x);
+}
+FOR_ALL(gram)
+
+template <class T>
 KERNEL energy(const T* x, const Real<T>* weights, index_t count, double* partials) {
   double sum = 0;
   FOR_EACH(i, count) sum += weights[i] * inner(widen(x[i]), widen(x[i]));

@@ -18,7 +18,6 @@ from gpucs.backend import (
     Device,
     Shape,
     complex_type,
-    cuda,
     device_of,
     is_complex,
     memory,
@@ -91,7 +90,7 @@ class Call:
             raise TypeError("callback must be a function that takes a Result.")
         checks.flag("progress", options.get("progress", False))
         self.asked_type = _checked_dtype(options.get("dtype"))
-        places = [cuda.adopt(v.detach() if hasattr(v, "detach") else v) for v in inputs]
+        places = [checks.adopted(value) for value in inputs]
         self.home: Device = device_of(places[0])
         self.device: Device = select(options.get("device"), *places)
         self.tally = [0]  # of products with A and Aᴴ
@@ -121,9 +120,7 @@ class Call:
         self.tally[0] = 0
 
     def array(self, name: str, value: Any, finite: bool = True) -> Array:
-        value = checks.raw_array(name, value)
-        with device_of(value).active():
-            return self.device.put(checks.array(name, value, finite))
+        return self.device.put(checks.array(name, value, finite))
 
     def answer_type(self, *given: Any, complex_: bool = False) -> np.dtype:
         """The dtype of x, from the precisions of the inputs unless one was asked for."""

@@ -52,7 +52,7 @@ def augmented(
             tau or 10 * chosen.size(cast(A.adjoint(data.b), dtype)) / data.typical_curvature or 1.0
         )
         problem = Augmented(
-            A, with_precision(data.b, dtype), tau, squared_norm(A, data.probe()), chosen
+            A, with_precision(data.b, dtype), tau, squared_norm(A, data.probe), chosen
         )
 
         def package(x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:

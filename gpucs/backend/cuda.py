@@ -9,9 +9,14 @@ from typing import Any
 
 from gpucs.errors import DeviceError
 
-# A solve uses at most about eight FFT plans. CuPy's own cache has no limit on their work areas.
-PLAN_CACHE_ENTRIES = 16
-PLAN_CACHE_SHARE = 0.25  # of the device's memory
+OLDEST_FOR_CUDA_13 = 7, 5  # compute capability
+INSTALL = (
+    "install gpucs with the extra 'cuda13' if `nvidia-smi` says CUDA 13 and the card is a T4, an "
+    "RTX or newer, and else (a V100, P100 or GTX 10, say) with 'cuda12'."
+)
+FULL = "OutOfMemory", "MemoryAllocation", "OUT_OF_MEMORY", "ALLOC_FAILED"  # as the libraries say it
+
+_working: set[int] = set()  # only success is remembered: a card may be full or busy for a moment
 
 
 def cupy() -> Any:
@@ -50,17 +55,22 @@ def current_index() -> int:
 
 
 @cache
-def fault(index: int) -> str | None:
-    """Why GPU `index` cannot be used and how to mend that, or None if it works."""
-    install = "install gpucs with the extra that matches `nvidia-smi`, 'cuda12' or 'cuda13'."
+def _import_fault() -> str | None:
     try:
-        module = cupy()
+        cupy()
     except Exception as error:  # a broken install may raise anything
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            return f"CuPy is not installed; {install}"
-        return f"CuPy fails to import ({_brief(error)}); uninstall every cupy package and {install}"
+            return f"CuPy is not installed; {INSTALL}"
+        return f"CuPy fails to import ({_brief(error)}); uninstall every cupy package and {INSTALL}"
+    return None
+
+
+def fault(index: int) -> str | None:
+    """Why GPU `index` cannot be used and how to mend that, or None if it works."""
+    if index in _working or _import_fault():
+        return _import_fault()
     try:
-        count = module.cuda.runtime.getDeviceCount()
+        count = cupy().cuda.runtime.getDeviceCount()
     except Exception as error:
         return (
             f"CuPy finds no working NVIDIA driver or GPU ({_brief(error)}); check that "
@@ -68,12 +78,34 @@ def fault(index: int) -> str | None:
         )
     if index >= count:
         return f"CUDA sees {count} GPU(s), numbered from 0; `gpucs devices` lists them."
-    try:  # needs NVRTC, the CUDA headers, cuFFT and cuBLAS, each of which may be missing
-        with module.cuda.Device(index):
-            ones = module.ones((4, 4))
-            float(scipy("fft").fftn(ones @ ones).real.sum())
+    try:
+        return _too_old(index) or _try_out(index)
     except Exception as error:
-        return f"GPU {index} fails a small computation ({_brief(error)}); {install}"
+        if any(word in _brief(error) for word in FULL):
+            return (
+                f"GPU {index} is out of memory ({_brief(error)}); free some and call again. "
+                "`nvidia-smi` lists the programs that hold it."
+            )
+        return f"GPU {index} fails a small computation ({_brief(error)}); {INSTALL}"
+
+
+def _too_old(index: int) -> str | None:
+    runtime = cupy().cuda.runtime
+    card = runtime.getDeviceProperties(index)
+    if (card["major"], card["minor"]) >= OLDEST_FOR_CUDA_13 or runtime.runtimeGetVersion() < 13000:
+        return None
+    return (
+        f"GPU {index} is sm_{card['major']}{card['minor']}, for which CUDA 13 cannot compile, "
+        "whatever its driver says; uninstall cupy-cuda13x, and install the extra 'cuda12'."
+    )
+
+
+def _try_out(index: int) -> str | None:
+    """This needs NVRTC, the CUDA headers, cuFFT and cuBLAS, each of which may be missing."""
+    with cupy().cuda.Device(index):
+        ones = cupy().ones((4, 4))
+        float(scipy("fft").fftn(ones @ ones).real.sum())
+    _working.add(index)
     return None
 
 
@@ -96,23 +128,34 @@ def describe() -> list[str]:
     ] or [f"cuda    not available: {fault(0)}"]
 
 
+def loaded_gpus() -> Iterator[int]:
+    """If the program uses CuPy, its GPUs, with the current one first. Each is woken in its turn."""
+    if sys.modules.get("cupy") is not None:
+        ordered = sorted(range(_count()), key=lambda index: index != current_index())
+        yield from (index for index in ordered if not fault(index))
+
+
+def _count() -> int:
+    try:
+        return int(cupy().cuda.runtime.getDeviceCount())
+    except Exception:  # `fault` reports the cause
+        return 0
+
+
 def device_count() -> int:
-    return 0 if fault(0) else int(cupy().cuda.runtime.getDeviceCount())
+    return _count() if any(not fault(index) for index in range(_count())) else 0
 
 
 @contextmanager
 def activate(index: int) -> Iterator[None]:
-    """Work on one GPU with a bounded FFT plan cache, and explain a lack of memory."""
+    """Work on one GPU, and explain a lack of memory."""
     module = cupy()
     with module.cuda.Device(index) as device:
-        total = device.mem_info[1]
-        plans = module.fft.config.get_plan_cache()
-        if plans.get_memsize() == -1:  # a limit that the user set stands
-            plans.set_size(PLAN_CACHE_ENTRIES)
-            plans.set_memsize(int(PLAN_CACHE_SHARE * total))
         try:
             yield
         except module.cuda.memory.OutOfMemoryError as error:
+            module.fft.config.get_plan_cache().clear()  # its work areas may be what a retry needs
+            total = device.mem_info[1]
             raise MemoryError(
                 f"cuda:{index} ran out of memory; it has {total / 2**30:.1f} GiB in all. {error} "
                 "Try dtype='float32', method='admm' (which needs the least), a smaller problem, "
@@ -122,10 +165,12 @@ def activate(index: int) -> Iterator[None]:
 
 def upload(array: Any, index: int) -> Any:
     """Copy a dense or sparse array, from the host or another GPU, to GPU `index`."""
+    if sparse := hasattr(array, "tocsr"):
+        with cupy().cuda.Device(index_of(array) if holds(array) else index):
+            array = array.tocsr()
     with cupy().cuda.Device(index):
-        if not hasattr(array, "tocsr"):
+        if not sparse:
             return cupy().asarray(array)
-        array = array.tocsr()
         parts = tuple(cupy().asarray(part) for part in (array.data, array.indices, array.indptr))
         return scipy("sparse").csr_matrix(parts, shape=array.shape)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpucs.backend import cuda, threads
-from gpucs.backend.arrays import Array, cast, on_host
+from gpucs.backend.arrays import Array, cast, complex_type, on_host
 
 
 def transform(
@@ -17,5 +17,7 @@ def transform(
 
         out = getattr(scipy.fft, name)(x, workers=threads.count_for(x.size), **options)
     else:
+        if x.data.ptr % complex_type(x.dtype).itemsize:  # cuFFT wants reals aligned as complex
+            x = x.copy()
         out = getattr(cuda.scipy("fft"), name)(x, **options)
     return cast(out, out.dtype)

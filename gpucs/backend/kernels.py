@@ -5,6 +5,7 @@ Every kernel is a template over one element type. Its scalar parameters are `lon
 """
 
 import re
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ import numpy as np
 from gpucs.backend import cuda
 from gpucs.backend.arrays import Array, Scalar
 
-BLOCK = 256  # threads; common.cuh has the same number
 MAX_BLOCKS = 2048  # fills the largest GPUs; fixed, so that sums do not depend on the card
+PER_SUM = 8  # items that a thread takes at least, before its block pays for a sum
+NARROW = 2**30  # elements; below this, a kernel finds its place with 32-bit integers
 OPTIONS = ("--std=c++17",)
 C_TYPES = {"f": "float", "d": "double", "F": "complex64", "D": "complex128"}
 
@@ -34,6 +36,25 @@ def source(file: str, *macros: str) -> str:
 
 
 @cache
+def constant(name: str, file: str = "common.cuh") -> int:
+    """A size that the CUDA source states."""
+    match = re.search(rf"^constexpr int {name} = (\d+);", source(file), re.MULTILINE)
+    assert match is not None, name
+    return int(match[1])
+
+
+def indexing(kernel: str, elements: int) -> str:
+    """The form of a kernel that can find its place in arrays of this size."""
+    return kernel if elements < NARROW else f"{kernel} WIDE=1"
+
+
+def divisor(n: int) -> tuple[int, int]:
+    """The arguments of a `Divisor`: n, then a multiplier and a shift that divide by it."""
+    shift = 30 + (n - 1).bit_length()
+    return n, -(-(1 << shift) // n) << 8 | shift
+
+
+@cache
 def _function(kernel: str, element: str, device: int) -> Any:
     file, name, *macros = re.split("[: ]", kernel)
     expression = f"{name}<{element}>"
@@ -44,7 +65,7 @@ def _function(kernel: str, element: str, device: int) -> Any:
 
 
 def blocks_for(threads: int) -> int:
-    return max(1, min(MAX_BLOCKS, -(-threads // BLOCK)))
+    return max(1, min(MAX_BLOCKS, -(-threads // constant("BLOCK"))))
 
 
 def _argument(value: Any) -> Any:
@@ -60,12 +81,13 @@ def _argument(value: Any) -> Any:
 
 
 def launch(
-    kernel: str, like: Array, blocks: int, *arguments: Any, block: int = BLOCK, shared: int = 0
+    kernel: str, like: Array, blocks: int, *arguments: Any, block: int = 0, shared: int = 0
 ) -> None:
     """Run "file:name MACRO=value ..." for the element type of `like`, on its device."""
     with like.device:
         function = _function(kernel, C_TYPES[like.dtype.char], like.device.id)
-        function((blocks,), (block,), tuple(map(_argument, arguments)), shared_mem=shared)
+        threads = block or constant("BLOCK")
+        function((blocks,), (threads,), tuple(map(_argument, arguments)), shared_mem=shared)
 
 
 def launch_over(kernel: str, like: Array, count: int, *arguments: Any) -> None:
@@ -73,13 +95,26 @@ def launch_over(kernel: str, like: Array, count: int, *arguments: Any) -> None:
     launch(kernel, like, blocks_for(count), *arguments)
 
 
-def reduce_over(
-    kernel: str, like: Array, count: int, *arguments: Any, finish: str = "sum"
-) -> Scalar:
-    """Run a kernel whose last parameter takes one double a block, then "sum" or "max" those."""
-    blocks = blocks_for(count)
+def reducing_blocks(count: int) -> int:
+    return blocks_for(-(-count // PER_SUM))
+
+
+def partials(kernel: str, like: Array, count: int, *arguments: Any) -> Array:
+    """Run a kernel over `count` items, whose last parameter takes one double a block."""
     with like.device:
-        partials, total = cuda.cupy().empty(blocks), cuda.cupy().empty(())
-    launch(kernel, like, blocks, *arguments, partials)
-    launch(f"reduce:finish_{finish}", total, 1, partials, blocks, total)
+        out = cuda.cupy().empty(reducing_blocks(count))
+    launch(kernel, like, len(out), *arguments, out)
+    return out
+
+
+def sum_there(parts: Array) -> Scalar:
+    """A second launch, and no wait."""
+    with parts.device:
+        total = cuda.cupy().empty(())
+    launch("reduce:finish_sum", total, 1, parts, parts.size, total)
     return total
+
+
+def join_here(join: Callable[[Any], Any], parts: Array) -> float:
+    """A wait, and no second launch."""
+    return float(join(parts.tolist()))

@@ -14,7 +14,7 @@ from gpucs.backend import Array, cast
 from gpucs.driver import Limits, Run
 from gpucs.linear.fit import require_reachable, unreachable
 from gpucs.methods.base import Method, Progress, Step
-from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.primitives.vectors import combine, norm, read_dot
 from gpucs.problems.base import Point
 from gpucs.problems.constrained import Candidate, Constrained
 
@@ -112,7 +112,7 @@ def _on_line(last: Solved, now: Solved, sigma: float) -> Array:
     The lasso's path is piecewise linear, so this is exact once both lie on its last piece.
     """
     change = combine(1.0, now.r, -1.0, last.r)
-    a, b = float(dot(change, change)), float(dot(now.r, change))
+    a, b = read_dot(change, change), read_dot(now.r, change)
     if not a:
         return now.x
     t = (math.copysign(max(0.0, b * b - a * (now.misfit**2 - sigma**2)) ** 0.5, b) - b) / a

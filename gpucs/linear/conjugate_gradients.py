@@ -28,7 +28,7 @@ def conjugate_gradients(
     r, x = rhs, namespace(rhs).zeros_like(rhs)
     p = precondition(r)
     first = size = dot(r, p)
-    taken = 0
+    taken, unit = 0, float(first) if eta else 0.0
     while taken < steps:
         image = apply(p)
         alpha = ratio(size, dot(p, image))
@@ -36,7 +36,7 @@ def conjugate_gradients(
         combine(1.0, r, -alpha, image, out=r)
         z = precondition(r)
         last, size, taken = size, dot(r, z), taken + 1
-        if taken == steps or (eta and not eta**2 < float(ratio(size, first)) < DIVERGED):
+        if taken == steps or (eta and not eta**2 * unit < float(size) < DIVERGED * unit):
             break
         combine(1.0, z, ratio(-alpha * dot(image, z) if flexible else size, last), p, out=p)
     return Solution(x, taken, ratio(size, first))

@@ -3,7 +3,7 @@
 from gpucs.backend import Array, namespace
 from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.linear.majoriser import majoriser
-from gpucs.linear.spectral import Filter
+from gpucs.linear.spectral import Filter, quick_filter
 from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE
@@ -20,7 +20,7 @@ class Iterative(System):
         super().__init__(A, T, shift, like, mean_image)
         zero = namespace(like).zeros(A.ishape, dtype=like.dtype)
         first, second = (majoriser(B, COSINE, B.forward(zero)) for B in (A, T))
-        self.filter = Filter(COSINE, first, second + shift, like)
+        self.filter = quick_filter(COSINE, first, second + shift, like, lasting=False)
 
     def project(self, q: Array, weight: float) -> tuple[Array, None]:
         return self.iterate(q, weight, PROJECTION_STEPS, 0.1), None

@@ -1,10 +1,12 @@
 """The system where one basis makes it diagonal."""
 
+from collections.abc import Callable
+
 from gpucs.backend import Array, Scalar, is_complex
 from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE, PIXELS, Basis
-from gpucs.primitives.transforms import cosine_filter
+from gpucs.primitives.transforms import cosine_filter, dct
 from gpucs.primitives.vectors import divide_spectrum
 
 
@@ -44,9 +46,21 @@ class FusedFilter(Filter):
         return cosine_filter.bundled(super().analyse(x))
 
 
-def lasting_filter(basis: Basis, first: Array, second: Array, like: Array) -> Filter:
-    """The quickest filter for many uses."""
-    fused = basis == COSINE and not is_complex(like) and cosine_filter.covers(first)
+class FoldedFilter(Filter):
+    """The same in fewer launches, and in fewer still for images that stay in folded order."""
+
+    def __call__(self, x: Array, weight: Scalar, offset: Array = None) -> Array:
+        return dct.fold(self.folded(dct.fold(x), weight, offset), undo=True)
+
+    def folded(self, x: Array, weight: Scalar, offset: Array = None) -> Array:
+        return cosine_filter.apply_folded(x, offset, weight, self.first, self.second)
+
+
+def quick_filter(basis: Basis, first: Array, second: Array, like: Array, lasting: bool) -> Filter:
+    """The quickest for a few uses, or for many if it is `lasting`."""
+    if basis == COSINE and cosine_filter.folds(first):
+        return FoldedFilter(basis, first, second, like)
+    fused = lasting and basis == COSINE and not is_complex(like) and cosine_filter.covers(first)
     return (FusedFilter if fused else Filter)(basis, first, second, like)
 
 
@@ -60,8 +74,8 @@ def pseudo_inverse(T: Operator, like: Array, shift: float = 0.0) -> Filter:
     """At a weight of zero, (TᴴT + shift)⁺ for a T that has its `own_basis`."""
     basis, values = own_basis(T), T.eigenvalues(like)
     assert basis is not None
-    values += shift
-    return Filter(basis, values, values, like)
+    values = values + shift if shift else values
+    return quick_filter(basis, values, values, like, lasting=False)
 
 
 def own_basis(T: Operator) -> Basis | None:
@@ -83,10 +97,16 @@ class Spectral(System):
         if T.stencil is not None and mean_image is None:
             first = first.copy()
             first.reshape(-1)[:1] = 0  # it is only rounding
-        self.filter = lasting_filter(basis, first, second, like)
+        self.filter = quick_filter(basis, first, second, like, lasting=True)
+        self._solve: Callable[..., Array] = self.filter
+        if isinstance(self.filter, FoldedFilter) and T.stencil is not None:
+            self.folded, self._solve = True, self.filter.folded
 
     def prepare(self, data: Array, multiplier: Array = None) -> Array:
         return self.filter.coefficients(self.A.adjoint(data))
 
     def solve(self, q: Array, weight: float, data: Array = None, guess: Array = None) -> Array:
-        return self.filter(q, weight, data)
+        return self._solve(q, weight, data)
+
+    def project(self, q: Array, weight: float) -> tuple[Array, None]:
+        return self.filter(q, weight), None

@@ -5,6 +5,7 @@ from typing import Any
 from gpucs.backend import Array
 from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.operators import Operator
+from gpucs.primitives.transforms.dct import fold
 from gpucs.primitives.vectors import combine
 
 
@@ -12,12 +13,20 @@ class System:
     """`like` has the device and type of the solves. `mean_image` is A·1 if A measures that."""
 
     uses_guess = True
+    folded = False  # whether `solve` takes and returns images in the order of `dct.fold`
     too_coarse = False  # whether it has found that its precision cannot solve the system
 
     def __init__(
         self, A: Operator, T: Operator, shift: float, like: Array, mean_image: Array
     ) -> None:
         self.A, self.T, self.shift = A, T, shift
+
+    def inward(self, x: Array) -> Array:
+        """An image in the order of `solve`."""
+        return fold(x) if self.folded else x
+
+    def outward(self, x: Array) -> Array:
+        return fold(x, undo=True) if self.folded else x
 
     def prepare(self, data: Array, multiplier: Array = None) -> Array:
         """`data` in the form that `solve` takes, with the `multiplier` of an earlier run."""

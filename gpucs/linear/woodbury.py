@@ -18,7 +18,7 @@ from gpucs.linear.gram import Gram, Inverse
 from gpucs.linear.spectral import Filter, own_basis
 from gpucs.linear.system import System
 from gpucs.operators import Operator
-from gpucs.primitives.vectors import combine, dot
+from gpucs.primitives.vectors import combine, read_dot
 
 
 @dataclass
@@ -86,7 +86,7 @@ class Woodbury(System):
             self.inverse = self.gram.inverse(low, high)
             if self.mean_image is not None:
                 self.border = self.inverse(self.mean_image.reshape(-1))
-                self.pivot = float(dot(self.mean_image, self.border)) + self.shift * self.A.shape[1]
+                self.pivot = read_dot(self.mean_image, self.border) + self.shift * self.A.shape[1]
         self.too_coarse = 1 / least < min(self.inverse.low, self.gram.least_ridge)
 
     def _correction(self, residual: Array, imbalance: Scalar) -> tuple[Array, Scalar]:

@@ -97,9 +97,9 @@ class Operator:
         if _algebra().is_operator(other) or is_sparse(other):
             return _algebra().Product(self, other)
         x = checks.fit("x", checks.array("x", other, finite=False), self.ishape, "A's input")
-        if self.precision is not None:
-            x = with_precision(x, np.result_type(x.dtype, self.precision))
         with device_of(x).active():
+            if self.precision is not None:
+                x = with_precision(x, np.result_type(x.dtype, self.precision))
             return self.forward(x)
 
     def __rmatmul__(self, other: Any) -> "Operator":

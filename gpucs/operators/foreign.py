@@ -1,6 +1,8 @@
 """Adopting the matrices and operators of other libraries, by duck typing."""
 
+import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +16,7 @@ from gpucs.backend import (
     by_parts,
     cast,
     complex_type,
+    cuda,
     device_of,
     is_complex,
     namespace,
@@ -31,7 +34,7 @@ def is_operator(value: Any) -> bool:
     return any(all(hasattr(value, name) for name in kind) for kind in kinds)
 
 
-def as_operator(A: Any, name: str = "A", device: Device = CPU) -> Operator:
+def as_operator(A: Any, name: str = "A", device: Device | None = None) -> Operator:
     """An operator from an array, a sparse matrix, or a SciPy, CuPy, PyLops or SigPy operator."""
     if isinstance(A, Operator):
         return A
@@ -48,7 +51,7 @@ def as_operator(A: Any, name: str = "A", device: Device = CPU) -> Operator:
 class Foreign(Operator):
     """Another library's operator. One dot-product test shows its kind and checks its adjoint."""
 
-    def __init__(self, source: Any, name: str, device: Device) -> None:
+    def __init__(self, source: Any, name: str, device: Device | None) -> None:
         self.source, self.name, self.calls = source, name, 0
         self._flat = not (hasattr(source, "ishape") and hasattr(source, "oshape"))
         if not self._flat:  # SigPy
@@ -63,8 +66,16 @@ class Foreign(Operator):
         if declared is not None:
             dtype = checks.working_type(name, np.dtype(declared))
             self.is_complex, self.precision = dtype.kind == "c", real_type(dtype)
-        with device.active():
+        with (device := device or self._find_device()).active():
             self._test(device)
+
+    def _find_device(self) -> Device:
+        """The first on which it takes an array. An operator does not say where it lives."""
+        for device in map(Device, itertools.chain([None], cuda.loaded_gpus())):
+            with suppress(TypeError, ValueError), device.active():
+                self._call(False, device.xp.zeros(self.ishape))
+                return device
+        return CPU
 
     def _test(self, device: Device) -> None:
         x = draw(device, self.ishape, self.is_complex and not self.real_domain)

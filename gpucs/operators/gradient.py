@@ -1,12 +1,13 @@
 """Forward differences."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, cast, namespace, real_type
+from gpucs.backend import Array, Constant
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import COSINE, FOURIER
 from gpucs.primitives import differences
@@ -32,13 +33,16 @@ class Differences(Operator):
         return differences.gradient_adjoint(self.stencil, y)
 
     def eigenvalues(self, like: Array) -> Array:
-        xp, total = namespace(like), 0
-        scales = (0.0,) * self.stencil.channelled + self.stencil.scales
+        total, scales = 0, (0.0,) * self.stencil.channelled + self.stencil.scales
         for axis, (n, scale) in enumerate(zip(self.ishape, scales, strict=True)):
-            angles = xp.arange(n, dtype=np.float64) * (np.pi / n / (1 if self.periodic else 2))
-            along = cast(4 * scale**2 * xp.sin(angles) ** 2, real_type(like.dtype))
+            along = _along(n, scale, self.periodic).like(like)
             total = total + along.reshape(n, *[1] * (len(self.ishape) - 1 - axis))
         return total
+
+
+@lru_cache(maxsize=8)
+def _along(n: int, scale: float, periodic: bool) -> Constant:
+    return Constant((2 * scale * np.sin(np.arange(n) * (np.pi / n / (1 if periodic else 2)))) ** 2)
 
 
 class Gradient(Differences):

@@ -43,7 +43,8 @@ class Matrix(Operator):
                 "and a column for each unknown, or an operator."
             )
         if self.sparse and matrix.format not in ("csr", "csc"):
-            matrix = matrix.tocsr()
+            with device_of(matrix).active():
+                matrix = matrix.tocsr()
         # What is stored runs along its rows, so a column-major matrix is stored as its transpose.
         self.transposed = matrix.format == "csc" if self.sparse else matrix.flags.f_contiguous
         with device_of(matrix).active():

@@ -42,8 +42,8 @@ class Identity(Operator):
         return Mask(keep.reshape(self.ishape))
 
     def weighted(self, roots: Array) -> Operator:
-        everything = Mask(np.ones(self.ishape, np.bool_)).weighted(roots.reshape(-1))
-        return Reshaped(everything, self.ishape, self.oshape)
+        everything = Mask(namespace(roots).ones(self.ishape, dtype=np.bool_))
+        return Reshaped(everything.weighted(roots.reshape(-1)), self.ishape, self.oshape)
 
 
 class Sampled(Operator):

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucs.backend import Array, Device, Shape, cast, device_of, is_complex, real_type
 from gpucs.operators.base import Operator, Wrapper
-from gpucs.primitives.vectors import dot, norm
+from gpucs.primitives.vectors import norm, read_dot
 
 
 def draw(device: Device, shape: Shape, imaginary: bool, seed: int = 0) -> Array:
@@ -23,8 +23,8 @@ def check_adjoint(
     y = draw(device_of(x), image.shape, is_complex(image), 1)
     y = y * (norm(image) / math.sqrt(image.size) or 1.0) + image
     back, again = (adjoint(y * factor) / factor for factor in (1.0, 0.7))
-    left = float(dot(cast(image, y.dtype), y))
-    right = float(dot(x, cast(back if is_complex(x) else back.real, x.dtype)))
+    left = read_dot(cast(image, y.dtype), y)
+    right = read_dot(x, cast(back if is_complex(x) else back.real, x.dtype))
     miss = abs(left - right) / (norm(image) * norm(y) or 1.0)
     noise = norm(back - again) / (norm(back) or 1.0)
     if not miss <= (1e-4 if single or 1e-9 < noise < 1e-4 else 1e-8):

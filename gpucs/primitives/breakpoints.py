@@ -15,15 +15,15 @@ from gpucs.primitives.jit import compiled
 from gpucs.primitives.vectors import combine, dot, ratio, shrink
 
 SAMPLES = 15  # whose median stands in for the exact one, for as long as that works
-DEVICE_BLOCKS = 256
-DEVICE_ROUNDS = 15  # of 16 buckets: the bracket spans at most 2^58 doubles
-DEVICE_SUMS, DEVICE_STATE = 33, 6  # as in breakpoints.cu, whose state ends with the root
+DEVICE_BLOCKS = 512  # at most, since each reads what all the others report
 
 
 def rank_one_prox(
-    x: Array, c: Array, u: Array, scale: Scalar, weights: Array, nonneg: bool = False
+    x: Array, c: Array, u: Array, scale: float, weights: Array, nonneg: bool = False
 ) -> Array:
     """The y that minimises ½‖y − c‖² − ½⟨u, y − x⟩² + scale·Σ weights·|y|, for ‖u‖ < 1."""
+    if not (on_host(x) or is_complex(x)):
+        return _by_radix(x, c, u, float(scale), weights, nonneg)
 
     def at(nu: Scalar) -> Array:
         return shrink(combine(1.0, c, nu, u), scale, weights, nonneg)
@@ -38,28 +38,30 @@ def rank_one_prox(
 
 
 def search(
-    c: Array, u: Array, scale: Scalar, weights: Array, nonneg: bool, pull: Scalar, length: Scalar
-) -> Scalar:
-    """The root of φ, from pull = −φ(0) and length = ‖u‖²."""
-    xp, n = namespace(c), c.size
-    if on_host(c):
-        arguments = c.ravel(), u.ravel(), float(scale), weights.ravel(), nonneg, float(pull)
-        room = np.empty(2 * n + 1), np.empty(2 * n + 1), np.empty(256)
-        return np.float64(_search(*arguments, float(length), *room)[0])
-    blocks = min(kernels.blocks_for(n), DEVICE_BLOCKS)
-    room = 2 * kernels.BLOCK * -(-n // (blocks * kernels.BLOCK))
-    kinks = xp.empty(blocks * room, dtype=np.complex128)
-    sums, state = xp.empty(blocks * DEVICE_SUMS), xp.empty(DEVICE_STATE)
-    scale = xp.full((), float(scale)) if on_host(scale) else scale
-    inputs = c, u, scale, weights, nonneg, n, pull, length
-    kernels.launch("breakpoints:find_kinks", c, blocks, *inputs, room, kinks, sums, state)
-    for turn in range(DEVICE_ROUNDS + 1):
-        if turn:
-            kernels.launch("breakpoints:sum_buckets", sums, blocks, room, kinks, sums, state)
-        kernels.launch(
-            "breakpoints:choose_bucket", sums, 1, blocks, sums, turn == 0, pull, state, block=64
-        )
-    return state[-1]
+    c: Array, u: Array, scale: float, weights: Array, nonneg: bool, pull: float, length: float
+) -> float:
+    """The root of φ on the host, from pull = −φ(0) and length = ‖u‖²."""
+    arguments = c.ravel(), u.ravel(), float(scale), weights.ravel(), nonneg, float(pull)
+    room = np.empty(2 * c.size + 1), np.empty(2 * c.size + 1), np.empty(256)
+    return _search(*arguments, float(length), *room)[0]
+
+
+def _by_radix(x: Array, c: Array, u: Array, scale: float, weights: Array, nonneg: bool) -> Array:
+    block, rounds, report, state = (
+        kernels.constant(name, "breakpoints.cu") for name in ("BLOCK", "ROUNDS", "REPORT", "STATE")
+    )
+    xp, blocks = namespace(x), min(kernels.reducing_blocks(x.size), DEVICE_BLOCKS)
+    room = 2 * block * -(-x.size // (blocks * block))  # kinks in a block's list
+    lists, partials, y = xp.empty((blocks, room, 2)), xp.empty((2, blocks)), xp.empty_like(x)
+    last, other = ((xp.empty((blocks, report)), xp.empty(state)) for _ in range(2))
+    terms = c, u, scale, weights, nonneg, x.size
+    kernels.launch("breakpoints:measure_pull", x, blocks, *terms, x, partials)
+    kernels.launch("breakpoints:find_kinks", x, blocks, *terms, partials, room, lists, *last)
+    for _ in range(rounds):
+        kernels.launch("breakpoints:sum_buckets", lists, blocks, *last, room, lists, *other)
+        last, other = other, last
+    kernels.launch("breakpoints:step_to_root", x, blocks, *terms, *last, y)
+    return y
 
 
 def _smooth_root(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, Constant
+from gpucs.backend import Array
 
 LEAF = 16  # pixels at most; a leaf is factored as if it were dense
 
@@ -47,11 +47,11 @@ class Group:
     boxes: int
     pivots: int
     size: int
-    origins: Constant  # (boxes,)
-    pixels: Constant  # (size,)
-    link_rows: Constant  # (pivots, 7): the front's row for each link in the lower triangle, or -1
-    link_bands: Constant  # (pivots, 7): where the bands hold that link
-    sources: Constant  # (2, size): each row's place in each child's border, or -1
+    origins: Array  # (boxes,)
+    pixels: Array  # (size,)
+    link_rows: Array  # (pivots, 7): the front's row for each link in the lower triangle, or -1
+    link_bands: Array  # (pivots, 7): where the bands hold that link
+    sources: Array  # (2, size): each row's place in each child's border, or -1
     children: tuple[tuple[int, int], ...]  # a group of the next level, and our first box in it
 
 
@@ -126,6 +126,6 @@ def _group(box: Box, origins: Array, grid: tuple[int, int], below: dict[Box, lis
         earlier.append(origins + corner @ flat)
 
     tables = (origins, front @ flat, link_rows, link_bands, sources)
-    origins, pixels, link_rows, link_bands, places = (Constant(t.astype(np.int64)) for t in tables)
-    sizes = origins.array.size, len(pivots), len(front)
+    origins, pixels, link_rows, link_bands, places = (t.astype(np.int64) for t in tables)
+    sizes = origins.size, len(pivots), len(front)
     return Group(*sizes, origins, pixels, link_rows, link_bands, places, tuple(children))

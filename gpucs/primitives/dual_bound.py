@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpucs.backend import Array, Scalar, namespace
+from gpucs.backend import Array, namespace
 from gpucs.primitives import stencil as st
 from gpucs.primitives.jit import compiled, inlined, inner, real_scratch, scratch, times
 
@@ -19,7 +19,7 @@ def average_ball(stencil: st.Stencil, field: Array, share: float, mean: Array) -
     stencil.sweep(_project, "dual_bound:project_ball", field, share, mean)
 
 
-def repair_pass(stencil: st.Stencil, phi: Array, y: Array, y_next: Array, out: Array) -> Scalar:
+def repair_pass(stencil: st.Stencil, phi: Array, y: Array, y_next: Array, out: Array) -> float:
     """A Douglas-Rachford round: y_next ← ball(y + 2∇φ) − ∇φ, out ← ∇ᴴy_next; max |y + ∇φ|²."""
     return stencil.sweep(_repair, "dual_bound:repair_pass", phi, y, y_next, out, finish="max")
 
@@ -29,7 +29,7 @@ def add_differences(stencil: st.Stencil, phi: Array, y: Array) -> None:
     stencil.sweep(_add, "dual_bound:add_differences", phi, y)
 
 
-def largest_square(stencil: st.Stencil, y: Array) -> Scalar:
+def largest_square(stencil: st.Stencil, y: Array) -> float:
     """max |y|², or NaN if y holds one."""
     return stencil.sweep(_largest, "dual_bound:field_peak", y, finish="max")
 

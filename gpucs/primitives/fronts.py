@@ -8,43 +8,53 @@ from typing import Any
 
 import numpy as np
 
-from gpucs.backend import Array, Shape, kernels, linalg, namespace, on_host, threads
+from gpucs.backend import Array, Shape, linalg, on_host, threads
+from gpucs.primitives.device_fronts import DeviceFactor
 from gpucs.primitives.dissection import Group, plan
 from gpucs.primitives.jit import compiled
 
-SMALL = 96  # rows; a packed front of doubles then fits every GPU's 48 KiB of shared memory
+SMALL = 96  # rows; above this, LAPACK and BLAS beat our own loop
 BATCH_ENTRIES = 2**23  # of large fronts assembled at a time, which bounds the scratch memory
 
 
-class Factor:
-    """The Cholesky factor of the matrix that `huber.bands` describes, on a grid of `shape`."""
+def factor(bands: Array, shape: Shape, stored: Any = None) -> "HostFactor | DeviceFactor":
+    """The Cholesky factor of the matrix that `huber.bands` describes, on a grid of `shape`.
 
-    def __init__(self, bands: Array, shape: Shape) -> None:
-        xp = namespace(bands)
+    It computes in the type of the bands, and keeps its panels in that or in `stored`.
+    """
+    kind = HostFactor if on_host(bands) else DeviceFactor
+    return kind(bands, shape, np.dtype(stored or bands.dtype))
+
+
+class HostFactor:
+    def __init__(self, bands: Array, shape: Shape, stored: np.dtype) -> None:
         self.levels = plan(*(*shape, 1)[:2])[::-1]
         self.panels: list[list[Array]] = []
         self.work = [
-            [xp.empty((group.boxes, group.size), dtype=bands.dtype) for group in level]
+            [np.empty((group.boxes, group.size), bands.dtype) for group in level]
             for level in self.levels
         ]
         updates: list[Array] = []
         for level in self.levels:
-            done = [_factor(group, bands.reshape(-1), updates) for group in level]
+            done = [_factor(group, bands.reshape(-1), updates, stored) for group in level]
             self.panels.append([panel for panel, _ in done])
             updates = [update for _, update in done]
+        self.nbytes = sum(panel.nbytes for level in self.panels for panel in level)
 
     def solve(self, rhs: Array) -> Array:
         """N⁻¹rhs, for a real rhs."""
-        x, flat = namespace(rhs).empty_like(rhs), rhs.reshape(-1)
+        x, flat = np.empty_like(rhs), rhs.reshape(-1)
         for depth, level in enumerate(self.levels):
             below = self.levels[depth - 1]
             for group, panel, work in zip(level, self.panels[depth], self.work[depth], strict=True):
                 children = _children(group, self.work[depth - 1], work)
                 skips = [below[index].pivots for index, _ in group.children] or [0, 0]
-                _forward(group, panel, flat, children, skips, work)
+                inputs = group.origins, group.pixels, panel, flat, group.sources, *children, *skips
+                threads.share(_solve_forward, group.boxes, panel.size // 2, *inputs, work)
         for parts in zip(self.levels[::-1], self.panels[::-1], self.work[::-1], strict=True):
             for group, panel, work in zip(*parts, strict=True):
-                _backward(group, panel, work, x.reshape(-1))
+                inputs = group.origins, group.pixels, panel, work
+                threads.share(_solve_backward, group.boxes, panel.size // 2, *inputs, x.reshape(-1))
         return x
 
 
@@ -53,86 +63,40 @@ def _children(group: Group, below: list[Array], unused: Array) -> list[Array]:
     return [below[k][first : first + group.boxes] for k, first in group.children] or [unused] * 2
 
 
-def _with_sizes(children: list[Array]) -> list[Any]:
-    return [value for child in children for value in (child, child.shape[1])]
-
-
-def _factor(group: Group, bands: Array, below: list[Array]) -> tuple[Array, Array]:
+def _factor(
+    group: Group, bands: Array, below: list[Array], stored: np.dtype
+) -> tuple[Array, Array]:
     """A group's panels, and the Schur complements for its parents (their lower triangles)."""
-    xp, boxes, p, f = namespace(bands), group.boxes, group.pivots, group.size
-    panels = xp.empty((boxes, p, f), dtype=bands.dtype)
-    updates = xp.empty((boxes, f - p, f - p), dtype=bands.dtype)
-    children, origins = _children(group, below, panels), group.origins.like(bands)
-    tables = [
-        group.link_rows.like(bands),
-        group.link_bands.like(bands),
-        bands,
-        group.sources.like(bands),
-    ]
-    if f > SMALL:
-        batch = max(1, BATCH_ENTRIES // f**2)
-        for start in range(0, boxes, batch):
-            part = slice(start, start + batch)
-            fronts = _assemble(origins[part], tables, [child[part] for child in children], p, f)
-            _eliminate(fronts, panels[part], updates[part])
-    elif on_host(bands):
-        arguments = [origins, *tables, *children, panels, updates]
+    boxes, p, f = group.boxes, group.pivots, group.size
+    panels, updates = np.empty((boxes, p, f), stored), np.empty((boxes, f - p, f - p), bands.dtype)
+    children = _children(group, below, updates)
+    tables = group.link_rows, group.link_bands, bands, group.sources
 
-        def run(start: int, stop: int) -> None:
-            _factor_small(start, stop, *[*arguments, np.empty((f + 1, f), bands.dtype)])
+    def small(start: int, stop: int) -> None:
+        front = np.empty((f + 1, f), bands.dtype)
+        _factor_small(start, stop, *[group.origins, *tables, *children, panels, updates, front])
 
-        threads.share(run, boxes, boxes * f * f)
-    else:
-        shared = (f * (f + 1) // 2 + f) * bands.dtype.itemsize
-        arguments = [p, f, origins, *tables, *_with_sizes(children), panels, updates]
-        block = 64 if f <= 40 else kernels.BLOCK
-        kernels.launch("fronts:factor_small", bands, boxes, *arguments, block=block, shared=shared)
+    if f <= SMALL:
+        threads.share(small, boxes, boxes * f * f)
+        return panels, updates
+    batch = max(1, BATCH_ENTRIES // f**2)
+    for part in (slice(start, start + batch) for start in range(0, boxes, batch)):
+        fronts = np.empty((len(panels[part]), f, f), bands.dtype)
+        inputs = group.origins[part], *tables, *(child[part] for child in children)
+        threads.share(_assemble_large, len(fronts), fronts.size, *inputs, fronts)
+        _eliminate(fronts, panels[part], updates[part])
     return panels, updates
 
 
-def _assemble(origins: Array, tables: Any, children: list[Array], p: int, f: int) -> Array:
-    fronts = namespace(origins).empty((origins.size, f, f), dtype=children[0].dtype)
-    if on_host(fronts):
-        threads.share(
-            _assemble_large, len(fronts), fronts.size, origins, *tables, *children, fronts
-        )
-    else:
-        arguments = origins.size, p, f, origins, *tables, *_with_sizes(children), fronts
-        kernels.launch_over("fronts:assemble_large", fronts, fronts.size, *arguments)
-    return fronts
-
-
 def _eliminate(fronts: Array, panels: Array, updates: Array) -> None:
-    """Factor large fronts with the device's LAPACK and BLAS. Only lower triangles are read."""
+    """Only lower triangles are read."""
     p = panels.shape[1]
     inverse = linalg.inverse_cholesky(fronts[:, :p, :p]).swapaxes(1, 2)
     panels[:, :, :p] = inverse
     if updates.size:
         below = fronts[:, p:, :p] @ inverse
         panels[:, :, p:] = -inverse @ below.swapaxes(1, 2)
-        namespace(fronts).subtract(fronts[:, p:, p:], below @ below.swapaxes(1, 2), out=updates)
-
-
-def _forward(
-    group: Group, panels: Array, rhs: Array, children: list[Array], skips: list[int], work: Array
-) -> None:
-    inputs = group.origins.like(rhs), group.pixels.like(rhs), panels, rhs, group.sources.like(rhs)
-    if on_host(rhs):
-        threads.share(_solve_forward, len(work), panels.size // 2, *inputs, *children, *skips, work)
-    else:
-        block = 32 if group.size <= 32 else 64  # small blocks spread a large front over the GPU
-        blocks = group.boxes * -(-group.size // block)
-        arguments = group.pivots, group.size, *inputs, *_with_sizes(children), *skips, work
-        kernels.launch("fronts:solve_forward", rhs, blocks, *arguments, block=block)
-
-
-def _backward(group: Group, panels: Array, work: Array, x: Array) -> None:
-    arguments = group.origins.like(x), group.pixels.like(x), panels, work, x
-    if on_host(x):
-        threads.share(_solve_backward, group.boxes, panels.size // 2, *arguments)
-    else:
-        warps = group.boxes * group.pivots
-        kernels.launch_over("fronts:solve_backward", x, 32 * warps, *panels.shape, *arguments)
+        np.subtract(fronts[:, p:, p:], below @ below.swapaxes(1, 2), out=updates)
 
 
 @compiled

@@ -44,6 +44,7 @@ class Stencil:
     differenced: bool = True
     channelled: bool = False
     spacing: tuple[float, ...] | None = None  # that divides the differences along each axis
+    folded: bool = False  # whether a GPU's images lie as `dct.fold` leaves them
 
     @property
     def extents(self) -> Shape:
@@ -71,20 +72,30 @@ class Stencil:
         sizes = (self.extents + spare, axes, joint, self.boundary, channels)
         return {np.dtype(t): (*sizes, tuple(map(t, self.scales + spare))) for t in REALS}
 
+    @cached_property
+    def _launch(self) -> tuple[str, tuple[Any, ...]]:
+        """The macros and the first arguments of each kernel."""
+        extents, axes, joint, boundary, channels, scales = self._grids[np.dtype(np.float64)]
+        form = f"AXES={axes} CHANNELS={channels}" + f" FOLDED=1 JOINT={joint}" * self.folded
+        sizes = extents[0], *(value for n in extents[1:] for value in kernels.divisor(n))
+        room = max(4, axes) * math.prod(self.shape)  # a field, or the bands of its curvature
+        return kernels.indexing(form, room), (*sizes, *scales, joint, boundary)
+
     def sweep(
         self, loop: Callable[..., Any], kernel: str, *arguments: Any, finish: str | None = None
     ) -> Any:
-        """Run a pass as `loop` or `kernel`, and "sum" or "max" its partial results if asked."""
+        """Run a pass as `loop` or `kernel`. A "sum" stays on its device, and a "max" is a float."""
         like, real = arguments[0], real_type(arguments[0].dtype)
-        extents, axes, joint, boundary, channels, scales = grid = self._grids[real]
         if not on_host(like):
-            kernel = f"{kernel} AXES={axes} CHANNELS={channels}"
-            arguments = math.prod(extents), *extents, *scales, joint, boundary, *arguments
+            form, first = self._launch
+            kernel, count = f"{kernel} {form}", math.prod(self.extents)
             if finish is None:
-                return kernels.launch_over(kernel, like, *arguments)
-            return kernels.reduce_over(kernel, like, *arguments, finish=finish)
+                return kernels.launch_over(kernel, like, count, *first, *arguments)
+            found = kernels.partials(kernel, like, count, *first, *arguments)
+            return kernels.sum_there(found) if finish == "sum" else kernels.join_here(np.max, found)
         flat = [a.reshape(-1) if isinstance(a, np.ndarray) else real.type(a) for a in arguments]
-        parts = threads.share(loop, extents[0], math.prod(self.shape), grid, *flat)
+        grid = self._grids[real]
+        parts = threads.share(loop, grid[EXTENTS][0], math.prod(self.shape), grid, *flat)
         return None if finish is None else getattr(np, finish)(parts)
 
 

@@ -6,6 +6,7 @@ from gpucs.backend import Array, Scalar, empty, kernels, on_host, real_type, thr
 from gpucs.primitives.jit import compiled, inner, times
 
 LIGHT = 4  # these loops do about a quarter of the work per element that threads.GRAIN assumes
+GRAM_BLOCKS = 512  # at most, since the host adds up what each leaves
 
 
 def reals(x: Array) -> Array:
@@ -17,15 +18,35 @@ def reals(x: Array) -> Array:
 def dot(x: Array, y: Array) -> Scalar:
     """Re⟨x, y⟩."""
     if not on_host(x):
-        return kernels.reduce_over("vectors:dot", x, x.size, x, y, x.size)
+        return kernels.sum_there(kernels.partials("vectors:dot", x, x.size, x, y, x.size))
     x, y = reals(x), reals(y)
     return np.float64(sum(threads.share(_dot, x.size, x.size // LIGHT, x, y)))
+
+
+def read_dot(x: Array, y: Array) -> float:
+    """Re⟨x, y⟩, on the host: this waits for the device."""
+    if on_host(x):
+        return float(dot(x, y))
+    return kernels.join_here(sum, kernels.partials("vectors:dot", x, x.size, x, y, x.size))
+
+
+def read_grams(*pairs: tuple[Array, Array]) -> list[list[float]]:
+    """‖x‖², Re⟨x, y⟩ and ‖y‖² for each pair, from one pass over it and one wait in all."""
+    if on_host(like := pairs[0][0]):
+        flat = ((reals(x), reals(y)) for x, y in pairs)
+        parts = (threads.share(_gram, x.size, x.size // LIGHT, x, y) for x, y in flat)
+        return [[sum(each) for each in zip(*part, strict=True)] for part in parts]
+    blocks = min(GRAM_BLOCKS, kernels.reducing_blocks(like.size))
+    partials = empty(like, (len(pairs), 3, blocks), np.float64)
+    for k, (x, y) in enumerate(pairs):
+        kernels.launch("vectors:gram", x, blocks, x, y, x.size, partials[k])
+    return [[sum(each) for each in part] for part in partials.tolist()]
 
 
 def energy(x: Array, weights: Array) -> Scalar:
     """Σ weights·|x|², for real weights."""
     if not on_host(x):
-        return kernels.reduce_over("vectors:energy", x, x.size, x, weights, x.size)
+        return kernels.sum_there(kernels.partials("vectors:energy", x, x.size, x, weights, x.size))
     return np.float64(
         sum(threads.share(_energy, x.size, x.size // LIGHT, x.ravel(), reals(weights)))
     )
@@ -33,7 +54,7 @@ def energy(x: Array, weights: Array) -> Scalar:
 
 def norm(x: Array) -> float:
     """‖x‖₂, on the host: this waits for the device."""
-    return float(dot(x, x)) ** 0.5
+    return read_dot(x, x) ** 0.5
 
 
 def ratio(top: Scalar, bottom: Scalar) -> Scalar:
@@ -49,7 +70,9 @@ def combine(a: Scalar, x: Array, b: Scalar, y: Array, out: Array | None = None) 
         arguments = real(a), reals(x), real(b), reals(y), flat
         threads.share(_combine, flat.size, flat.size // LIGHT, *arguments)
     else:
-        kernels.launch_over("vectors:combine", x, x.size, *_pass(a), x, *_pass(b), y, x.size, out)
+        kernels.launch_over(
+            "vectors:combine", x, x.size, *as_arguments(a), x, *as_arguments(b), y, x.size, out
+        )
     return out
 
 
@@ -58,7 +81,8 @@ def scaled(a: Scalar, x: Array) -> Array:
     return combine(a, x, 0.0, x)
 
 
-def _pass(factor: Scalar) -> tuple[Array, float]:
+def as_arguments(factor: Scalar) -> tuple[Array, float]:
+    """A kernel takes a factor either from the device or by value."""
     return (None, float(factor)) if on_host(factor) else (factor, 0.0)
 
 
@@ -70,7 +94,7 @@ def shrink(x: Array, scale: Scalar, weights: Array, nonneg: bool = False) -> Arr
         threads.share(_shrink, x.size, x.size // LIGHT, *arguments, out.reshape(-1))
     else:
         kernels.launch_over(
-            "vectors:shrink", x, x.size, x, *_pass(scale), weights, nonneg, x.size, out
+            "vectors:shrink", x, x.size, x, *as_arguments(scale), weights, nonneg, x.size, out
         )
     return out
 
@@ -85,7 +109,9 @@ def divide_spectrum(
         threads.share(_divide, c.size, c.size // LIGHT, *arguments)
     else:
         kernel = "vectors:divide_spectrum"
-        kernels.launch_over(kernel, c, c.size, c, offset, *_pass(weight), first, second, c.size)
+        kernels.launch_over(
+            kernel, c, c.size, c, offset, *as_arguments(weight), first, second, c.size
+        )
 
 
 @compiled
@@ -94,6 +120,15 @@ def _dot(start: int, stop: int, x: Array, y: Array) -> float:
     for i in range(x.size):
         total += np.float64(x[i]) * np.float64(y[i])
     return total
+
+
+@compiled
+def _gram(start: int, stop: int, x: Array, y: Array) -> tuple[float, float, float]:
+    x, y, xx, xy, yy = x[start:stop], y[start:stop], 0.0, 0.0, 0.0
+    for i in range(x.size):
+        a, b = np.float64(x[i]), np.float64(y[i])
+        xx, xy, yy = xx + a * a, xy + a * b, yy + b * b
+    return xx, xy, yy
 
 
 @compiled

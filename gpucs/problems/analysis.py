@@ -16,7 +16,7 @@ from gpucs.linear.spectral import Filter, own_basis
 from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE, FOURIER, Basis
-from gpucs.primitives.vectors import dot, norm, ratio, scaled
+from gpucs.primitives.vectors import dot, norm, ratio, read_dot, scaled
 from gpucs.problems.base import Certificate, Point, Ray
 from gpucs.problems.flats import Flats
 from gpucs.problems.misfits import Misfit
@@ -109,7 +109,7 @@ class Analysis(Penalised):
         """One steepest descent step on the misfit from `flat`: a start, and the scale of x."""
         direction = self._without_levels(self.A.adjoint(self.flat_residual))
         image = self.A.forward(direction)
-        direction = scaled(ratio(dot(direction, direction), dot(image, image)), direction)
+        direction = scaled(ratio(norm(direction), norm(image)) ** 2, direction)
         direction += self.levels
         return direction
 
@@ -131,7 +131,7 @@ class Analysis(Penalised):
     def length(self) -> float:
         """A first guess at the mean of |Tx|."""
         guess = self.prior.value(self.back_projection()) / self.prior.groups
-        square = float(dot(self.flat_residual, self.flat_residual)) / self.typical_curvature
+        square = read_dot(self.flat_residual, self.flat_residual) / self.typical_curvature
         return guess or (self.gain * square / self.A.shape[1]) ** 0.5 or 1.0
 
     def first_lam(self) -> float:

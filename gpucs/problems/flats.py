@@ -8,7 +8,7 @@ import math
 from gpucs.backend import Array, empty, namespace
 from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.operators import Operator
-from gpucs.primitives.vectors import combine, dot, norm, ratio
+from gpucs.primitives.vectors import combine, norm, ratio, read_dot
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.proof import mean_image
 
@@ -46,16 +46,16 @@ class Flats:
         """NᴴAᴴ."""
         if not self.single:
             return self.sums(self.A.adjoint(y))
-        value = dot(self.mean_image, y)
+        value: complex = read_dot(self.mean_image, y)
         if self.zero.dtype.kind == "c":
-            value = value + 1j * dot(self.mean_image * 1j, y)
-        return self.xp.zeros(self.shape, dtype=self.zero.dtype) + value
+            value += 1j * read_dot(self.mean_image * 1j, y)
+        return self.xp.full(self.shape, value, dtype=self.zero.dtype)
 
     def _newton(self, y: Array, curvature: Array | None, more: Array | float, steps: int) -> Array:
         """The levels c for which NᴴAᴴ(y − curvature·ANc) + more is zero, up to rounding."""
         rhs = self.pull(y) + more
         if self.single:
-            return rhs * ratio(1.0, dot(self.mean_image, _weighed(self.mean_image, curvature)))
+            return rhs * ratio(1.0, read_dot(self.mean_image, _weighed(self.mean_image, curvature)))
         size, rounding = norm(rhs), self.noise * norm(y) / 100
         if size <= rounding:
             return rhs * 0.0

@@ -11,7 +11,7 @@ from gpucs.linear.fit import fit, unit_scales
 from gpucs.linear.span import Span
 from gpucs.operators import Operator
 from gpucs.operators.views import ColumnScaled
-from gpucs.primitives.vectors import dot
+from gpucs.primitives.vectors import read_dot
 from gpucs.problems.base import Certificate, Point
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.penalised import Penalised
@@ -61,7 +61,7 @@ class Lasso(Penalised):
         return (squares + (squares == 0)) ** -0.5
 
     def penalty(self, x: Array) -> float:
-        return float(dot(cast(self.xp.abs(x), np.float64), self.weights))
+        return read_dot(cast(self.xp.abs(x), np.float64), self.weights)
 
     def pressure(self, correlation: Array) -> Array:
         """How hard the data pushes each entry away from zero."""
@@ -85,7 +85,7 @@ class Lasso(Penalised):
         if isinstance(point, Fitted):
             r, pull = point.r, point.correlation
             misfit = self.misfit.value(r if self.dtype == self.double else self.residual(x))
-            drift = abs(float(dot(r, self.b) - dot(r, r) - dot(pull, cast(point.x, self.double))))
+            drift = abs(read_dot(r, self.b - r) - read_dot(pull, cast(point.x, self.double)))
         else:
             r = self.residual(x)
             misfit, pull = self.misfit.value(r), self.A.adjoint(r)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucs.backend import Array, Constant, namespace, with_precision
 from gpucs.primitives import splitting
-from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.primitives.vectors import combine, dot, norm, read_dot
 from gpucs.problems.base import Ray
 
 
@@ -103,7 +103,7 @@ class Squares(Misfit):
         return t * inner - 0.5 * (t * length) ** 2
 
     def ray(self, y: Array, peak: float, excess: float = 0.0) -> Ray:
-        return (float(dot(y, self.b)) - excess) / peak, norm(y) / peak
+        return (read_dot(y, self.b) - excess) / peak, norm(y) / peak
 
 
 class Counts(Misfit):

@@ -93,10 +93,10 @@ class Penalised:
         """b − Ax."""
         return self.misfit.residual(self.A.forward(cast(x, self.double)))
 
-    def probe(self) -> Array:
+    def probe(self, dtype: Any = None) -> Array:
         """A fixed random image. It is drawn on the host, so that devices agree."""
         values = np.random.default_rng(0).standard_normal(self.A.ishape)
-        return cast(device_of(self.b).put(values), self.double)
+        return cast(device_of(self.b).put(values), dtype or self.double)
 
     @cached_property
     def gain(self) -> float:

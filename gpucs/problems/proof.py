@@ -19,7 +19,7 @@ from gpucs.backend import Array, cast, namespace
 from gpucs.operators import Operator
 from gpucs.operators.sizes import column_sizes, row_sums
 from gpucs.primitives.dual_bound import largest_square
-from gpucs.primitives.vectors import combine, dot, norm, ratio
+from gpucs.primitives.vectors import combine, norm, ratio, read_dot
 from gpucs.problems.priors import Prior
 
 EPSILON = 2.0**-52
@@ -55,7 +55,7 @@ def prove(
     """
     xp, A, T, pull = namespace(x), given.A, prior.transform, given.A.adjoint(y)
     g, slack = complete(pull)
-    peak = float(largest_square(prior.stencil, g)) ** 0.5
+    peak = largest_square(prior.stencil, g) ** 0.5
     miss = T.adjoint(g)
     terms = _terms(T, g) if prior.reach is None else None
     del g  # the largest array of a whole solve
@@ -63,11 +63,11 @@ def prove(
     if slack is not None:
         miss += (slack := xp.maximum(slack, 0.0))
     x = cast(x, miss.dtype)
-    excess = float(dot(miss, x)) + _rounding_of_b(given, y)
+    excess = read_dot(miss, x) + _rounding_of_b(given, y)
     if terms is not None:  # the null space of T is not known, so all of e must vanish
         rounded = T.rounding * terms + A.rounding * _terms(A, y)
         sound = bool(xp.all(abs(miss) <= ROUNDINGS * rounded))
-        excess += float(dot(abs(miss), abs(x))) + 2 * norm(rounded * abs(x))
+        excess += read_dot(abs(miss), abs(x)) + 2 * norm(rounded * abs(x))
         return _finite(peak, excess) if sound else None
     if prior.flat_axes is not None:
         if not _levels_vanish(given, prior, y, slack, pull):
@@ -90,7 +90,7 @@ def prove_lasso(
         rounded = given.A.rounding * _terms(given.A, y) * free
         if not bool(xp.all(pressure * free <= ROUNDINGS * rounded)):
             return None
-        excess += float(dot(pressure * free, abs(x))) + 2 * norm(rounded * abs(x))
+        excess += read_dot(pressure * free, abs(x)) + 2 * norm(rounded * abs(x))
     return _finite(peak, excess)
 
 
@@ -139,9 +139,9 @@ def _levels_vanish(given: Given, prior: Prior, y: Array, slack: Array | None, pu
     pushed = 0.0 if slack is None else float(xp.sum(slack))
     if image is None:
         return pushed == 0
-    left = abs(float(dot(image, y)) + pushed)
+    left = abs(read_dot(image, y) + pushed)
     if pull.dtype.kind == "c":
-        left += abs(float(dot(image * 1j, y)))
+        left += abs(read_dot(image * 1j, y))
     return left <= ROUNDINGS * EPSILON * norm(image) * norm(y)
 
 

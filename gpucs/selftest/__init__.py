@@ -1,4 +1,4 @@
-"""Checking a device against the CPU: every kernel, and a small solve of each kind."""
+"""Checking a device against the CPU: every kernel, a small solve of each kind, and their speed."""
 
 import platform
 import time
@@ -10,7 +10,7 @@ import numpy as np
 
 import gpucs
 from gpucs.backend import CPU, Device, cuda
-from gpucs.selftest import kernels, solves
+from gpucs.selftest import bandwidth, kernels, solves
 
 SHAPES = ((257,), (71, 67), (3, 7, 13), (2, 3, 4, 5))
 
@@ -28,6 +28,16 @@ def report(device: Device) -> Iterator[tuple[str, bool]]:
             yield _attempt(f"kernel {name}", partial(_kernel, case, device))
     for name, solve in solves.SOLVES.items():
         yield _attempt(f"solve {name}", partial(solves.compare, solve, device))
+    if device != CPU:
+        yield _attempt("bandwidth", partial(_bandwidth, device))
+
+
+def _bandwidth(device: Device) -> tuple[str, bool]:
+    side = bandwidth.largest_side(device)
+    lines = [f"at {side}², from the least bytes that each loop must move"]
+    for name, speed, share in bandwidth.rates(device, side):
+        lines.append(f"{'':5}{name:26} {speed:9.4g} GB/s {share:7.1%} of a copy")
+    return "\n".join(lines), True
 
 
 def _kernel(case: kernels.Case, device: Device) -> tuple[str, bool]:

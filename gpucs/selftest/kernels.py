@@ -5,11 +5,14 @@ A case takes `draw`, which makes random arrays on the device under test, and a s
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpucs.backend import CPU, Array, Device, Shape, cast, namespace, real_type, to_host
+from gpucs.linear.spectral import quick_filter
+from gpucs.operators.bases import COSINE
 from gpucs.primitives import (
     admm,
     breakpoints,
@@ -25,7 +28,7 @@ from gpucs.primitives import (
     vectors,
 )
 from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
-from gpucs.primitives.transforms import dct, walsh, wavelet
+from gpucs.primitives.transforms import cosine_filter, dct, walsh, wavelet
 
 Draw = Callable[..., Array]
 Case = Callable[[Draw, Shape], Iterator[Any]]
@@ -44,6 +47,7 @@ def _stencils(shape: Shape) -> Iterator[Stencil]:
 def _vectors(draw: Draw, shape: Shape) -> Iterator[Any]:
     x, y = draw(shape), draw(shape)
     yield vectors.dot(x, y)
+    yield [vectors.read_dot(x, y), *np.ravel(vectors.read_grams((x, y), (y[:1], y[:1])))]
     yield vectors.combine(0.5, x, vectors.dot(x, x) / x.size, y, out=y)
     first, second = (abs(draw(shape)) for _ in range(2))
     first.reshape(-1)[:1] = second.reshape(-1)[:1] = 0
@@ -72,6 +76,10 @@ def _admm(draw: Draw, shape: Shape) -> Iterator[Any]:
     for stencil in _stencils(shape):
         x, rhs, w, w_next = (draw(s) for s in (shape, shape, *[stencil.field_shape] * 2))
         admm.admm_pass(stencil, x, w, 1.8, 1.1, w_next, rhs)
+        yield from (w_next, rhs)
+        if stencil.differenced and stencil.boundary == NEUMANN and cosine_filter.folds(x):
+            admm.admm_pass(replace(stencil, folded=True), dct.fold(x), w, 1.8, 1.1, w_next, rhs)
+            rhs = dct.fold(rhs, undo=True)
         yield from (w_next, rhs)
     x, v, rhs = (draw(shape, real=True) for _ in range(3))
     admm.nonneg_pass(x, v, 1.8, 1.1, 0.25, rhs)
@@ -132,7 +140,17 @@ def _fronts(draw: Draw, shape: Shape) -> Iterator[Any]:
     stencil = Stencil(shape if len(shape) <= 2 else (shape[0], math.prod(shape[1:])), True)
     g = dual_bound.project_ball(stencil, draw(stencil.field_shape, real=True))
     bands = huber.bands(stencil, draw(stencil.shape, real=True), g, 0.3, 0.5)
-    yield fronts.Factor(bands, stencil.shape).solve(draw(stencil.shape, real=True))
+    for stored in dict.fromkeys([bands.dtype, np.dtype(np.float32)]):
+        factor = fronts.factor(bands, stencil.shape, stored)
+        yield cast(factor.solve(draw(stencil.shape, real=True)), stored)
+
+
+def _cosine_filter(draw: Draw, shape: Shape) -> Iterator[Any]:
+    x, first, second = draw(shape), abs(draw(shape)) + 1, abs(draw(shape))
+    first.reshape(-1)[:1] = second.reshape(-1)[:1] = 0
+    divide = quick_filter(COSINE, first, second, x, lasting=False)
+    yield divide(draw(shape), 0.3, draw(shape))
+    yield divide(draw(shape), vectors.dot(x, x) / x.size + 1)
 
 
 def _dct(draw: Draw, shape: Shape) -> Iterator[Any]:
@@ -185,6 +203,7 @@ CASES: dict[str, Case] = {
     "huber": _huber,
     "fronts": _fronts,
     "dct": _dct,
+    "cosine_filter": _cosine_filter,
     "walsh": _walsh,
     "wavelet": _wavelet,
     "breakpoints": _breakpoints,
@@ -210,8 +229,12 @@ def outputs(case: Case, device: Device, shape: Shape, dtype: Any, seed: int) -> 
 def disagreement(case: Case, device: Device, shape: Shape, dtype: Any, seed: int = 0) -> float:
     """The largest difference from the CPU, relative to each output's size, in units of rounding."""
     pairs = zip(*(outputs(case, place, shape, dtype, seed) for place in (CPU, device)), strict=True)
-    errors = [np.abs(ours - theirs).max() / max(1, np.abs(ours).max()) for ours, theirs in pairs]
-    return float(np.max(errors) / np.finfo(dtype).eps)
+
+    def roundings(ours: Array, theirs: Array) -> Any:
+        eps = max(np.finfo(dtype).eps, np.finfo(ours.dtype).eps)
+        return np.abs(ours - theirs).max() / max(1, np.abs(ours).max()) / eps
+
+    return float(np.max([roundings(*pair) for pair in pairs]))
 
 
 ALLOWED = 200.0  # units of rounding: sums run in another order, and a GPU fuses multiply-adds

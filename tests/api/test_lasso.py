@@ -55,7 +55,8 @@ def test_hard_cases(case, form, rng):
 
 @pytest.mark.parametrize("case", ["tiny lam", "free columns", "complex"])
 @pytest.mark.parametrize("form", [np.asarray, sp.csc_array])
-def test_hard_cases_on_a_gpu(case, form, accelerator, rng):
+def test_hard_cases_on_a_gpu(case, form, accelerator, monkeypatch, rng):
+    monkeypatch.setattr("gpucs.methods.sparse.column_set.HOST_LIMIT", 0)
     A, b, lam = spikes(rng)
     A, lam = HARD[case](A, lam, rng)
     check(A, b, lam, form(A), device=str(accelerator))

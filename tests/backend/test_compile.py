@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from gpucs.backend import kernels
-from gpucs.primitives import breakpoints, stencil
+from gpucs.primitives import stencil
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the dev extra has NVRTC on Linux")
 
@@ -32,8 +32,15 @@ FORMS = itertools.product(
         for axes, n in ((0, 1), (1, 1), (3, 1), (4, 1), (2, 3), (2, 40))
     ],
 )
+OTHER_FORMS = [
+    *(("admm.cu", (f"AXES={axes}", "CHANNELS=3", "FOLDED=1", "JOINT=0")) for axes in (1, 2)),
+    *(("admm.cu", (f"AXES={axes}", "CHANNELS=1", "FOLDED=1", "JOINT=1")) for axes in (2, 3)),
+    *(("cosine_filter.cu", (f"AXES={axes}", f"WIDE={axes // 3}")) for axes in (1, 3)),
+    *((file, ("WIDE=1",)) for file in ("admm.cu", "dct.cu", "huber.cu")),
+    ("fronts.cu", ("STORED=float",)),
+]
 BUILDS = [(file, (), architecture) for file in FILES for architecture in ARCHITECTURES]
-BUILDS += [(*form, ARCHITECTURES[k % 4]) for k, form in enumerate(FORMS)]
+BUILDS += [(*form, ARCHITECTURES[k % 4]) for k, form in enumerate([*FORMS, *OTHER_FORMS])]
 
 
 @pytest.mark.parametrize("file, macros, architecture", BUILDS, ids=str)
@@ -63,16 +70,7 @@ def test_nvcc_compiles_each_file_alone(file, tmp_path):
     assert ".entry" in out.read_text()
 
 
-@pytest.mark.parametrize(
-    "file, name, value",
-    [
-        ("common.cuh", "BLOCK", kernels.BLOCK),
-        ("breakpoints.cu", "PARTS", (breakpoints.DEVICE_SUMS - 1) / 2),
-        *(
-            ("stencil.cuh", name, getattr(stencil, name))
-            for name in ("NEUMANN", "FREE", "PERIODIC")
-        ),
-    ],
-)
-def test_the_host_shares_the_kernels_constants(file, name, value):
-    assert int(re.search(rf"constexpr int .*\b{name} = (\d+)", kernels.source(file))[1]) == value
+@pytest.mark.parametrize("name", ["NEUMANN", "FREE", "PERIODIC"])
+def test_the_host_names_boundaries_as_the_kernels_do(name):
+    found = re.search(rf"constexpr int .*\b{name} = (\d+)", kernels.source("stencil.cuh"))
+    assert int(found[1]) == getattr(stencil, name)

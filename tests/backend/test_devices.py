@@ -57,7 +57,8 @@ class Tensor:
 
 @emulated
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, Tensor])
-def test_device_inputs_never_visit_the_host(machine, form, rng):
+def test_device_inputs_never_visit_the_host(machine, monkeypatch, form, rng):
+    monkeypatch.setattr("gpucs.methods.sparse.column_set.HOST_LIMIT", 0)
     A, b, lam = spikes(rng)
     put = Device(1).put
     given = (Tensor(put(A)), Tensor(put(b))) if form is Tensor else (put(form(A)), put(b))
@@ -133,6 +134,7 @@ def test_pdncg_waits_once_a_pcg_step(machine, monkeypatch):
 )
 def test_lasso_methods_transfer_nothing_in_the_loop(machine, monkeypatch, method, rng):
     A, b, lam = spikes(rng)
+    monkeypatch.setattr("gpucs.methods.sparse.column_set.HOST_LIMIT", 0)
     steps = traffic(
         machine, monkeypatch, lambda: gpucs.lasso(A, b, lam, method=method, device="cuda", tol=1e-2)
     )
@@ -142,17 +144,19 @@ def test_lasso_methods_transfer_nothing_in_the_loop(machine, monkeypatch, method
 
 
 @emulated
-def test_running_out_of_memory_is_explained_and_plans_are_bounded(machine):
+def test_running_out_of_memory_is_explained(machine):
     machine.largest_allocation = 3000
     with pytest.raises(MemoryError, match=r"allocating [\d,]+ bytes.*dtype='float32'"):
         gpucs.tv(ops.Identity((16, 16)), shepp_logan(16), 0.1, device="cuda", tol=1e-8)
-    assert 0 < cuda.cupy().fft.config.get_plan_cache().get_memsize() < 2**33
+    assert machine.counts["plans cleared"]
 
 
 def test_selftest_passes(accelerator, monkeypatch):
     if "Stand-in" in cuda.describe()[0]:
         monkeypatch.setattr("gpucs.selftest.SHAPES", [(5, 7)])
+    monkeypatch.setattr("gpucs.selftest.bandwidth.SIDES", (16, 32))
     lines = dict(report(accelerator))
+    assert list(lines)[-1].count("of a copy") == 11
     assert all(lines.values()), "\n".join(lines)
     assert sum(line.startswith("ok") for line in lines) > 20
 

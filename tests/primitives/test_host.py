@@ -80,7 +80,7 @@ def test_dissection_inverts_the_hessian(height, width, isotropic):
         huber.product(stencil, x, g, 0.01, p, out := np.empty(shape))
         return out + 0.5 * p
 
-    solved = fronts.Factor(huber.bands(stencil, x, g, 0.01, 0.5), shape).solve(rhs)
+    solved = fronts.factor(huber.bands(stencil, x, g, 0.01, 0.5), shape).solve(rhs)
     np.testing.assert_allclose(
         solved.ravel(), np.linalg.solve(dense(hessian, shape), rhs.ravel()), atol=1e-11
     )
@@ -99,7 +99,7 @@ def test_dissection_with_large_fronts(monkeypatch):
     )
     matrix = upper + upper.T + sp.diags_array(bands[0])
     np.testing.assert_allclose(
-        matrix @ fronts.Factor(bands, shape).solve(rhs).ravel(), rhs.ravel(), atol=1e-10
+        matrix @ fronts.factor(bands, shape).solve(rhs).ravel(), rhs.ravel(), atol=1e-10
     )
 
 

@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from gpucs.backend import Device, kernels
 from gpucs.selftest.kernels import ALLOWED, CASES, disagreement
@@ -38,6 +40,19 @@ def test_large_fronts(machine, order):
 def test_threads_stride_when_blocks_run_out(machine, monkeypatch, name):
     monkeypatch.setattr(kernels, "MAX_BLOCKS", 2)
     assert disagreement(CASES[name], Device(0), (31, 37), "d") < ALLOWED
+
+
+@pytest.mark.parametrize("name", ["admm", "dct", "cosine_filter"])
+def test_places_in_64_bits(accelerator, monkeypatch, name):
+    monkeypatch.setattr(kernels, "NARROW", 0)
+    assert disagreement(CASES[name], accelerator, (7, 9), "f") < ALLOWED
+
+
+@given(st.integers(1, kernels.NARROW - 1), st.integers(0, kernels.NARROW - 1))
+def test_a_product_and_a_shift_divide_exactly(n, i):
+    factor, shift = divmod(kernels.divisor(n)[1], 256)
+    for place in (i, max(0, i - i % n - 1), i - i % n, kernels.NARROW - 1):
+        assert factor < 2**32 and place * factor >> shift == place // n
 
 
 @pytest.mark.emulated
@@ -88,7 +103,8 @@ OFF_BY_ONE = {
     "dual_bound.cu": ("update, out)", "update, out + 1)"),
     "huber.cu": ("p.place[0] - 1", "p.place[0] - 2"),
     "fronts.cu": ("s < count", "s < count - 1"),
-    "dct.cu": ("n - 1 - k / 2", "n - k / 2"),
+    "cosine_filter.cu": ("n[a] - k[a] :", "n[a] - k[a] - 1 :"),
+    "dct.cu": ("k ? n - k : 0", "k ? n - k - 1 : 0"),
     "breakpoints.cu": ("list[place] =", "list[place + 1] ="),
     "wavelet.cu": ("t < taps", "t <= taps"),
     "low_rank.cu": ("k < rank", "k <= rank"),

@@ -130,16 +130,25 @@ class RawModule:
 
 
 class PlanCache:
-    size, memsize = 16, -1
+    """Its limits are the user's: given one on memory, CuPy raises on a larger plan."""
 
-    def get_memsize(self):
-        return self.memsize
+    __slots__ = ()
 
-    def set_size(self, size):
-        self.size = size
+    def clear(self):
+        machine.counts["plans cleared"] += 1
 
-    def set_memsize(self, memsize):
-        self.memsize = memsize
+
+def _aligned(transform):
+    def call(x, **keywords):
+        assert x.data.ptr % (2 * x.real.dtype.itemsize) == 0, "cuFFT wants the alignment of complex"
+        return transform(x, **keywords)
+
+    return call
+
+
+def _card(device):
+    major, minor = machine.capability
+    return {"name": b"Stand-in", "major": major, "minor": minor, "totalGlobalMem": 2**33}
 
 
 def _module(name, **members):
@@ -150,11 +159,11 @@ def _module(name, **members):
 
 def modules():
     plans = PlanCache()
-    card = {"name": b"Stand-in", "major": 0, "minor": 0, "totalGlobalMem": Device.mem_info[1]}
     runtime = SimpleNamespace(
         getDevice=lambda: machine.current,
         getDeviceCount=lambda: 2,
-        getDeviceProperties=lambda device: card,
+        getDeviceProperties=_card,
+        runtimeGetVersion=lambda: 13000,
     )
     functions = {
         **_offer(np, FUNCTIONS),
@@ -183,7 +192,7 @@ def modules():
         cupy,
         _module("array_api_compat.cupy", **functions),
         _module("cupyx", errstate=lambda *, linalg: contextlib.nullcontext()),
-        _module("cupyx.scipy.fft", **_offer(scipy.fft, FFT)),
+        _module("cupyx.scipy.fft", **{k: _aligned(f) for k, f in _offer(scipy.fft, FFT).items()}),
         _module("cupyx.scipy.linalg", **_offer(solvers, SCIPY_LINALG)),
         _module(
             "cupyx.scipy.sparse",
@@ -210,5 +219,6 @@ def installed():
 
 
 def _forget():
-    cuda.fault.cache_clear()
+    cuda._import_fault.cache_clear()
+    cuda._working.clear()
     kernels._function.cache_clear()

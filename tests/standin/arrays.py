@@ -3,6 +3,7 @@
 import operator
 from collections import Counter
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse
@@ -19,6 +20,7 @@ class Machine:
     current: int = 0
     order: str | None = None  # of threads and blocks; None takes each in turn
     largest_allocation: float = np.inf
+    capability: tuple = (8, 9)
     counts: Counter = field(default_factory=Counter)  # uploads, downloads, waits, launches
     launches: Counter = field(default_factory=Counter)  # by kernel
     bytes_passed: Counter = field(default_factory=Counter)  # by kernel
@@ -115,7 +117,14 @@ class _OnDevice:
         return self._host.copy()
 
     def __getitem__(self, key):
-        return wrap(self._host[self._key(key)], self._index)
+        return self._view_or_work(self._host[self._key(key)], key)
+
+    def _view_or_work(self, result, key=None):
+        """Only a view can be made of an array that is not on the current GPU."""
+        single = isinstance(result, np.generic) and not isinstance(key, _OnDevice)
+        viewed = isinstance(result, np.ndarray) and np.may_share_memory(result, self._host)
+        unwrap(self, here=not (single or viewed or 0 in result.shape))
+        return wrap(result, self._index)
 
     def _key(self, key):
         key = unwrap(key)
@@ -139,12 +148,22 @@ class _OnDevice:
 class ndarray(_OnDevice):
     size, nbytes, flags = map(_fact, ("size", "nbytes", "flags"))
     real, imag = map(_attribute, ("real", "imag"))
-    reshape, view, swapaxes = (
-        _method(name, here=False) for name in ("reshape", "view", "swapaxes")
-    )
+    view, swapaxes = (_method(name, here=False) for name in ("view", "swapaxes"))
     sum, max, min = map(_method, ("sum", "max", "min"))
     __float__, __int__, __bool__ = map(_read, (float, int, bool))
     item = _read(np.ndarray.item)
+
+    def tolist(self):
+        assert self._host.size <= 3 * 2048, "only the partial sums of blocks are read so"
+        machine.counts["waits"] += 1
+        return self._host.tolist()
+
+    def reshape(self, *shape):
+        return self._view_or_work(self._host.reshape(*shape))
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self._host.ctypes.data)
 
     @property
     def device(self):

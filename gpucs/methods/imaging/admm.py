@@ -111,6 +111,8 @@ def _first_type(problem: Analysis, tol: float) -> np.dtype:
 
 
 class _State:
+    """x, q and v are in the system's own order."""
+
     def __init__(self, problem: Analysis, start: Point | None, tau: float, dtype: np.dtype) -> None:
         self.problem, self.prior, self.tau = problem, problem.split_prior, tau
         self.least_shift = LEAST_SHIFT * problem.gain
@@ -119,8 +121,9 @@ class _State:
         self.system = problem.system(dtype, self.shift)
         data = with_precision(problem.b / problem.lam, dtype)
         self.data = self.system.prepare(data, saved.y if saved else None)
+        self.stencil = replace(self.prior.stencil, folded=self.system.folded)
         self.x = cast((problem.flat() if start is None else start.x) / tau, dtype)
-        self.x_unit = tau
+        self.x, self.x_unit = self.system.inward(self.x), tau
         self.w = self.prior.field(self.x)
         self.w_next: Array = None
         self.g: Array = None  # of w, if it is at hand
@@ -130,14 +133,14 @@ class _State:
         if isinstance(start, PrimalDual):
             self.w[...] = start.g
         if isinstance(start, PrimalDual) and start.slack is not None:
-            self.v = cast(start.slack / -self.shift, dtype)
+            self.v = self.system.inward(cast(start.slack / -self.shift, dtype))
         self._split(1.0, 1.0)
 
     def _split(self, relaxation: float, rescale: float) -> None:
         """Update z and g from x, change their unit, and form the next right-hand side."""
         lifted = self.prior.lift(self.x)
         self.w_next, self.g = empty(self.w) if self.w_next is None else self.w_next, None
-        admm_pass(self.prior.stencil, lifted, self.w, relaxation, rescale, self.w_next, self.out)
+        admm_pass(self.stencil, lifted, self.w, relaxation, rescale, self.w_next, self.out)
         self.w, self.w_next, self.q = self.w_next, self.w, self.prior.lower(self.out)
         if self.v is not None:
             self.v_before[...] = self.v
@@ -162,11 +165,12 @@ class _State:
         self.tau *= change
 
     def point(self, rounds: int = 1) -> _Saved:
-        xp = self.problem.xp
-        slack: Array = None if self.v is None else xp.maximum(self.v * -self.shift, 0.0)
+        xp, outward = self.problem.xp, self.system.outward
+        x = outward(self.x * self.x_unit)
+        slack: Array = None if self.v is None else outward(xp.maximum(self.v * -self.shift, 0.0))
         dual, self.g = project_ball(self.prior.stencil, self.w) if self.g is None else self.g, None
         multiplier = self.system.multiplier(self.data)
-        return _Saved(self.x * self.x_unit, dual, multiplier, slack, rounds, self.shift, self.tau)
+        return _Saved(x, dual, multiplier, slack, rounds, self.shift, self.tau)
 
     def balanced_threshold(self, done: int) -> float:
         """A τ nearer to the one at which z and g move at the same pace.

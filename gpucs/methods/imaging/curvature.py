@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpucs.backend import Array, by_parts, is_complex, namespace
 from gpucs.linear.conjugate_gradients import Map, conjugate_gradients
-from gpucs.primitives import huber
-from gpucs.primitives.fronts import Factor
+from gpucs.primitives import fronts, huber
 from gpucs.primitives.vectors import combine
 from gpucs.problems.priors import Prior
 
@@ -25,7 +26,7 @@ class Curvature:
         return prior.lower(out)
 
     def inverse(self, ridge: float) -> tuple[Map, bool]:
-        """A map near (sym(B) + ridge·I)⁻¹, and whether it is a fixed linear one."""
+        """A map near a multiple of (sym(B) + ridge·I)⁻¹, and whether it is a fixed linear one."""
         stencil, T = self.prior.stencil, self.prior.transform
         if stencil.planar:
             return self._factored(ridge), True
@@ -44,7 +45,8 @@ class Curvature:
         # Rounding in the Schur complements is about ε/μ, and must not outweigh the ridge.
         ridge = max(ridge, 1e-14 / self.mu)
         bands = huber.bands(self.prior.stencil, self.lifted, self.g, self.mu, ridge)
-        factor = Factor(bands, self.prior.stencil.shape)
+        bands /= ridge  # so that in any units the panels lie within the range of single precision
+        factor = fronts.factor(bands, self.prior.stencil.shape, stored=np.float32)
         return lambda r: by_parts(factor.solve, r) if is_complex(r) else factor.solve(r)
 
     def _closed_form(self, ridge: float, tight: float) -> Map:

@@ -133,7 +133,7 @@ def _rounds(
         if k == most:
             break
         out = prior.buffer(phi)
-        if enough(k, float(repair_pass(prior.stencil, lifted, g, spare, out)) ** 0.5):
+        if enough(k, repair_pass(prior.stencil, lifted, g, spare, out) ** 0.5):
             break
         g, spare, miss = spare, g, prior.lower(out)
         if slack is not None:

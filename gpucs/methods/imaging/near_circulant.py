@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from gpucs.backend import Array, Scalar, cast, memory, with_precision
-from gpucs.linear.spectral import lasting_filter, own_basis
+from gpucs.linear.spectral import own_basis, quick_filter
 from gpucs.methods.base import Progress, Step
 from gpucs.methods.imaging import precision
 from gpucs.methods.imaging.dual_search import Searching
@@ -109,7 +109,7 @@ class _State:
     def _make_filter(self) -> None:
         self.basis, self.C, self.D = self.problem.spectra(self.x)
         second = self.D * (self.prior_growth or 1.0) + self.pace.shift
-        self.filter = lasting_filter(self.basis, self.C, second, self.x)
+        self.filter = quick_filter(self.basis, self.C, second, self.x, lasting=True)
 
     def step(self) -> None:
         problem, pace, alpha = self.problem, self.pace, self.relaxation

@@ -23,7 +23,7 @@ from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.imaging.curvature import Curvature
 from gpucs.methods.imaging.dual_search import Searching
 from gpucs.primitives import huber
-from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.primitives.vectors import combine, dot, norm, read_dot
 from gpucs.problems.analysis import Analysis, PrimalDual
 from gpucs.problems.base import Point
 
@@ -87,7 +87,7 @@ class PDNCG(Method):
             huber.gradient(prior.stencil, lifted, mu, out)
             descent = combine(1.0, A.adjoint(r), -lam, prior.lower(out))
             dx, inner = self._newton_step(problem, Curvature(prior, lifted, g, mu), rho, descent)
-            decrement, step = float(dot(descent, dx)), prior.lift(dx)
+            decrement, step = read_dot(descent, dx), prior.lift(dx)
             huber.update_dual(prior.stencil, lifted, g, mu, step)
             alpha = _armijo(problem, r, A.forward(dx), lifted, step, mu, decrement)
             x = combine(1.0, x, alpha, dx)

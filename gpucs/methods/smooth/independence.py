@@ -12,7 +12,7 @@ minimise along Σλᵢgᵢ and x − x_r.
 from dataclasses import dataclass, replace
 
 from gpucs.backend import Array
-from gpucs.primitives.vectors import combine, dot, norm, scaled
+from gpucs.primitives.vectors import combine, norm, read_dot, scaled
 from gpucs.problems.smooth import Sample
 
 SHORTEST = 16  # steps in a block, as in the thesis
@@ -32,7 +32,7 @@ class _Block:
         fall = max(fall, 0.0)
         lam = fall**0.5 / (norm(at.g) or 1.0)
         q = scaled(lam, at.g) if self.q is None else combine(1.0, self.q, lam, at.g)
-        drift = self.drift + lam * float(dot(at.g, combine(1.0, at.x, -1.0, self.anchor)))
+        drift = self.drift + lam * read_dot(at.g, combine(1.0, at.x, -1.0, self.anchor))
         return replace(self, q=q, weight=self.weight + lam, drift=drift, fall=self.fall + fall)
 
     def holds(self, rho: float) -> bool:

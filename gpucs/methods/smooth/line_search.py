@@ -5,7 +5,7 @@ import math
 from gpucs.backend import Array
 from gpucs.errors import NonFiniteError
 from gpucs.methods.base import Step
-from gpucs.primitives.vectors import combine, dot
+from gpucs.primitives.vectors import combine, read_dot
 from gpucs.problems.smooth import Sample, Smooth
 
 DECREASE, FLATNESS = 1e-4, 0.1  # of the strong Wolfe conditions; Fletcher-Reeves needs below ½
@@ -22,11 +22,11 @@ def wolfe(problem: Smooth, at: Sample, d: Array, guess: float) -> tuple[Sample, 
     Secant steps on the slope, so it is exact on a quadratic. If rounding or the domain's edge allow
     no such point, it gives the best one found, which may be `at` itself.
     """
-    first = float(dot(at.g, d))
+    first = read_dot(at.g, d)
     best, low, at_low, high, at_high, t = at, 0.0, first, math.inf, math.inf, guess
     for trial in range(TRIALS if first < 0 else 0):
         new = problem.at(combine(1.0, at.x, t, d))
-        slope = float(dot(new.g, d)) if new.inside else math.inf
+        slope = read_dot(new.g, d) if new.inside else math.inf
         lower = new.inside and problem.change(at, new) <= DECREASE * t * first
         flatness = FLATNESS if trial else 1e-9  # a guess gets one secant
         if lower and abs(slope) <= -first * flatness:

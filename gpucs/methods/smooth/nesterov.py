@@ -20,7 +20,7 @@ from gpucs.backend import Array
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.smooth.line_search import report
 from gpucs.methods.smooth.nonlinear_cg import Conjugate
-from gpucs.primitives.vectors import combine, dot, norm
+from gpucs.primitives.vectors import combine, norm, read_dot
 from gpucs.problems.smooth import Sample, Smooth
 
 
@@ -88,7 +88,7 @@ class _Estimate(NamedTuple):
         margin = (
             (1 - alpha) * (self.margin - problem.change(x, y))
             - (alpha * norm(y.g)) ** 2 / (2 * gamma)
-            + alpha * kept * (l / 2 * norm(away) ** 2 + float(dot(y.g, away)))
+            + alpha * kept * (l / 2 * norm(away) ** 2 + read_dot(y.g, away))
         )
         v = combine(kept, self.v, 1 - kept, y.x)
         return _Estimate(combine(1.0, v, -alpha / gamma, y.g, out=v), gamma, margin)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucs.backend import Array
 from gpucs.methods.smooth.line_search import wolfe
-from gpucs.primitives.vectors import combine, dot, norm, scaled
+from gpucs.primitives.vectors import combine, dot, norm, read_dot, scaled
 from gpucs.problems.smooth import Sample, Smooth
 
 NEWTON_STEPS = 15
@@ -43,7 +43,7 @@ class Subspace:
         return self._newton(done) or self._ellipsoid(done)
 
     def _along(self, v: Array) -> Array:
-        return np.array([float(dot(e, v)) for e in self.basis])
+        return np.array([read_dot(e, v) for e in self.basis])
 
     def _at(self, y: Array) -> Sample:
         step = scaled(y[0], self.basis[0])

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from gpucs.backend import Array, is_sparse, with_precision
+from gpucs.backend import CPU, Array, device_of, is_sparse, with_precision
 from gpucs.methods.sparse.gram_lasso import GramLasso
 from gpucs.methods.sparse.imro import IMRO2D
 from gpucs.methods.sparse.proximal import Terms, subgradient
@@ -18,6 +18,7 @@ FILLED = 0.9  # the share of a step's new columns that the support must take up
 ROUGH_SOLVES = 8  # at most
 FIRST_SIGMA = 100.0
 GRAM_LIMIT = 3000  # columns; a larger set is solved by IMRO-2D, without its Gram matrix
+HOST_LIMIT = 1000  # columns; a step on so few takes the host less time than its launches would
 # The columns and their Gram matrix grow in place, since fresh memory costs as much as the products.
 FIRST_ROOM = 1000  # columns; fewer where A is small
 
@@ -98,12 +99,14 @@ class ColumnSet:
     ) -> tuple[Array, int]:
         problem, xp = self.problem, self.xp
         if self.gram is not None:
-            small = GramLasso(self.gram, weights, problem.nonneg, allowed, self.sigma)
-            x = small.solve(x, correlation, rough)
+            place = CPU if x.size <= HOST_LIMIT else device_of(x)
+            gram, weights, allowed = map(place.put, (self.gram, weights, allowed))
+            small = GramLasso(gram, weights, problem.nonneg, allowed, self.sigma)
+            x = device_of(x).put(small.solve(place.put(x), place.put(correlation), rough))
             self.sigma = max(FIRST_SIGMA, small.sigma / 1000)
             return x, small.steps
         A = ColumnScaled(Matrix(self.rows.T), self.scales[self.indices])
-        terms, count = Terms(A, problem.b.reshape(-1), weights, problem.nonneg, x), 0
+        terms, count = Terms(A, problem.b.reshape(-1), weights, problem.nonneg, lambda: x), 0
         steps = itertools.islice(IMRO2D().steps(terms, terms.at(x)), 1000)
         for count, (x, _, correlation) in enumerate(steps, 1):
             if bool(xp.all(xp.abs(subgradient(x, correlation, weights, terms.nonneg)) <= allowed)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpucs.backend import Array, namespace
 from gpucs.methods.sparse.proximal import Iterate, ProximalMethod, Terms, subgradient
-from gpucs.primitives.vectors import combine, dot
+from gpucs.primitives.vectors import combine, dot, read_dot
 from gpucs.problems.lasso import Lasso
 
 
@@ -37,7 +37,7 @@ class ConstrainedCGSO(ProximalMethod):
             dx, dy = x - old.x, xp.abs(x) - xp.abs(old.x)
 
             images = terms.A.forward(px), combine(1.0, old.r, -1.0, now.r)
-            hessian = np.array([[float(dot(a, b)) for b in images] for a in images])
+            hessian = np.array([[read_dot(a, b) for b in images] for a in images])
             pairs = (px, py), (dx, dy)
             slope = np.array([float(dot(weights, y) - dot(now.correlation, v)) for v, y in pairs])
             # Each row is a constraint: rows[0] + α·rows[1] + β·rows[2] ≥ 0.

@@ -11,7 +11,7 @@ from gpucs.backend import Array, cast, is_complex, linalg, namespace
 from gpucs.methods.momentum import momentum
 from gpucs.methods.sparse.proximal import subgradient
 from gpucs.primitives.columns import combination, submatrix
-from gpucs.primitives.vectors import combine, dot, norm, shrink
+from gpucs.primitives.vectors import combine, dot, norm, read_dot, shrink
 
 BURST = 10  # FISTA steps between looks at the error
 # The cut in the error that a burst must make for FISTA to go on, in a full and in a rough solve.
@@ -132,9 +132,9 @@ class GramLasso:
 
         def slope_at(t: float) -> tuple[float, Array]:
             reached = self._shrunk(z, t, change)
-            return float(dot(change, combine(1.0, v, t, d) - reached)), reached
+            return read_dot(change, combine(1.0, v, t, d) - reached), reached
 
-        first = float(dot(change, v - image))
+        first = read_dot(change, v - image)
         low, high, t = 0.0, 1.0, 1.0
         for _ in range(40):
             slope, reached = slope_at(t)

@@ -8,22 +8,22 @@ first-order methods for convex optimization". Each step minimises
 so the thesis's u is √σ times the one here. The variants differ in how they choose σ and u.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from gpucs.backend import Array, Scalar, namespace
 from gpucs.methods.sparse.proximal import Iterate, ProximalMethod, Terms
 from gpucs.primitives.breakpoints import rank_one_prox
-from gpucs.primitives.vectors import combine, dot, ratio, scaled
+from gpucs.primitives.vectors import combine, dot, ratio, read_grams, scaled
 
 MEMORY = 20  # IMRO-2D must beat the worst of this many past objectives
 
 
-def _step(terms: Terms, at: Iterate, sigma: Scalar, u: Array) -> Array:
+def _step(terms: Terms, at: Iterate, sigma: float, u: Array) -> Array:
     centre = combine(1.0, at.x, 1 / sigma, at.correlation)
     return rank_one_prox(at.x, centre, u, 1 / sigma, terms.weights, terms.nonneg)
 
@@ -90,20 +90,19 @@ class IMRO2D(ProximalMethod):
     name = "imro2d"
 
     def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
-        xp, now, old = namespace(start.x), start, start
-        recent = deque([terms.value(start.x, start.r)], maxlen=MEMORY)
+        now, old, sigma = start, start, 1.0
+        recent = deque([float(terms.value(start.x, start.r))], maxlen=MEMORY)
         rounding = 1 + 8 * float(np.finfo(start.x.dtype).eps)
-        sigma: Scalar = 1.0
+        step = combine(0.0, start.x, 0.0, start.x)
         while True:
-            found, u = _fit_plane(terms, now, old)
-            sigma = found + sigma * (found == 0)
-            ceiling = reduce(xp.maximum, recent) * rounding
+            found, u = _fit_plane(terms, now.correlation, step, combine(1.0, old.r, -1.0, now.r))
+            sigma = found or sigma
             for _ in range(100):
                 x = _step(terms, now, sigma, u)
-                r = terms.residual(x)
-                value, step = terms.value(x, r), combine(1.0, x, -1.0, now.x)
-                predicted = sigma * (dot(step, step) - dot(u, step) ** 2)
-                if bool(value <= ceiling - 1e-4 * predicted):
+                r, step = terms.residual(x), combine(1.0, x, -1.0, now.x)
+                along, prior, misfit = read_grams((step, u), (abs(x), terms.weights), (r, r))
+                value, predicted = misfit[0] / 2 + prior[1], sigma * (along[0] - along[1] ** 2)
+                if value <= max(recent) * rounding - 1e-4 * predicted:
                     break
                 sigma, u = 2 * sigma, scaled(0.5**0.5, u)
             else:
@@ -113,20 +112,21 @@ class IMRO2D(ProximalMethod):
             yield now
 
 
-def _fit_plane(terms: Terms, now: Iterate, old: Iterate) -> tuple[Scalar, Array]:
-    """σ and u from AᴴA in an orthonormal basis of the plane, or of the line if it collapses."""
-    g, d = now.correlation, combine(1.0, now.x, -1.0, old.x)
-    g_image, d_image = terms.A.forward(g), combine(1.0, old.r, -1.0, now.r)
-    gg, whole = dot(g, g), dot(d, d)
-    share = ratio(dot(g, d), gg)
-    d, d_image = combine(1.0, d, -share, g), combine(1.0, d_image, -share, g_image)
-    dd = dot(d, d)
-    unit_g = ratio(1.0, gg**0.5)
-    unit_d = ratio(dd > 1e4 * float(np.finfo(g.dtype).eps) * whole, dd**0.5)
-    a, e = dot(g_image, g_image) * unit_g**2, dot(d_image, d_image) * unit_d**2
-    c = dot(g_image, d_image) * unit_g * unit_d
-    sigma = (a + e) / 2 + (((a - e) / 2) ** 2 + c * c) ** 0.5
+def _fit_plane(terms: Terms, g: Array, d: Array, d_image: Array) -> tuple[float, Array]:
+    """σ and u from AᴴA in an orthonormal basis of the plane of g and d, or of their one line."""
+    (gg, gd, dd), (GG, GD, DD) = read_grams((g, d), (terms.A.forward(g), d_image))  # of Ag and Ad
+    eps, share = float(np.finfo(g.dtype).eps), ratio(gd, gg)
+    across = dd - share * gd  # ‖d − share·g‖²
+    unit_g, unit_d = (
+        ratio(1.0, gg**0.5),
+        across**-0.5 if across > max(1e4 * eps, 1e-10) * dd else 0.0,
+    )
+    a, c = GG * unit_g**2, (GD - share * GG) * unit_g * unit_d
+    e = max(0.0, DD - share * (2 * GD - share * GG)) * unit_d**2
+    sigma = (a + e) / 2 + math.hypot((a - e) / 2, c)
     # σuuᵀ = σI − [[a, c], [c, e]]
-    along_g = abs(ratio(sigma - a, sigma)) ** 0.5 * unit_g
-    along_d = abs(ratio(sigma - e, sigma)) ** 0.5 * unit_d * (1 - 2.0 * (c > 0))
-    return sigma, _within_ball(combine(along_g, g, along_d, d))
+    of_g, of_d = abs(ratio(sigma - a, sigma)), abs(ratio(sigma - e, sigma)) * (unit_d > 0)
+    limit = 1 - 100 * eps * max(1.0, dd * unit_d**2)  # of ‖u‖², so that H stays definite
+    cut = max(1.0, (of_g + of_d) / limit)
+    along_g, along_d = (of_g / cut) ** 0.5 * unit_g, math.copysign((of_d / cut) ** 0.5, -c) * unit_d
+    return sigma, combine(along_g - share * along_d, g, along_d, d)

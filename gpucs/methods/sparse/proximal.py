@@ -1,8 +1,8 @@
 """What the first-order lasso methods share: their view of the problem, and the loop around it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ class Terms:
     b: Array
     weights: Array
     nonneg: bool
-    probe: Array  # a random x
+    probe: Callable[[], Array]  # draws a random x
 
     @cached_property
     def lipschitz(self) -> float:
@@ -120,7 +120,7 @@ class _Stage:
         A = problem.A if scales is None else ColumnScaled(problem.A, scales)
         b, weights = (with_precision(v, dtype) for v in (problem.b, problem.weights * self.scales))
         self.unit_weights = weights
-        self.terms = Terms(A, b, weights * lam, problem.nonneg, cast(problem.probe(), dtype))
+        self.terms = Terms(A, b, weights * lam, problem.nonneg, partial(problem.probe, dtype))
         if bool(problem.xp.any(x != 0)):
             self.latest = self.terms.at(cast(x / self.scales, dtype))
         else:

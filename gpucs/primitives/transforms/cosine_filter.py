@@ -1,17 +1,42 @@
-"""`divide_spectrum` between a DCT and its inverse, fused on the host.
+"""`divide_spectrum` between a DCT and its inverse, fused.
 
-Each bundle of columns is transformed, divided and transformed back while it is in cache. That saves
-two of the five trips through memory, and two of the times that threads must meet.
+The host transforms, divides and transforms back each bundle of columns while it is in cache. That
+saves two of the five trips through memory, and two of the times that threads must meet. A GPU
+makes one pass between two FFTs, on an image that is already in the order that they need.
 """
 
-from gpucs.backend import Array, on_host, threads
+import math
+
+from gpucs.backend import Array, Scalar, fft, is_complex, kernels, on_host, threads
 from gpucs.primitives.jit import compiled
 from gpucs.primitives.transforms import butterflies, lanes
 from gpucs.primitives.transforms.butterflies import GROUP, padding, plan_for, room_for
+from gpucs.primitives.transforms.dct import twiddles
 from gpucs.primitives.transforms.fourier import on_the_host
 from gpucs.primitives.transforms.lanes import load, store
 from gpucs.primitives.transforms.radices import transform_bundle
-from gpucs.primitives.vectors import divide_range
+from gpucs.primitives.vectors import as_arguments, divide_range
+
+
+def folds(spectrum: Array) -> bool:
+    """Whether `apply_folded` serves."""
+    return not on_host(spectrum) and spectrum.ndim <= 3
+
+
+def apply_folded(
+    x: Array, offset: Array | None, weight: Scalar, first: Array, second: Array
+) -> Array:
+    """Filter an x that is in the order of `dct.fold`, and so is the result. It overwrites x."""
+    there, back = ("fftn", "ifftn") if is_complex(x) else ("rfftn", "irfftn")
+    spectrum = fft.transform(there, x, None, True, norm="backward")
+    extents = (*x.shape[::-1], 1, 1)[:3]
+    halves = [n // 2 + 1 for n in extents]
+    sizes = *extents, *kernels.divisor(halves[0]), *kernels.divisor(halves[1]), math.prod(halves)
+    tables = [twiddles(n, False).like(x) for n in extents]
+    kernel = kernels.indexing(f"cosine_filter:cosine_filter AXES={x.ndim}", x.size)
+    arguments = *sizes, *tables, offset, *as_arguments(weight), first, second, spectrum
+    kernels.launch_over(kernel, x, sizes[-1], *arguments)
+    return fft.transform(back, spectrum, None, True, s=x.shape, norm="forward")
 
 
 def _step(x: Array) -> int:
