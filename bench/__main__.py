@@ -6,6 +6,7 @@ import importlib
 import io
 import sys
 import warnings
+from dataclasses import fields
 from pathlib import Path
 
 from bench.common import Setting
@@ -40,9 +41,7 @@ def main():
     if unknown := set(arguments.names) - homes.keys():
         parser.error(f"no benchmark is named {unknown.pop()}")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    setting = Setting(
-        arguments.device, arguments.data, arguments.seed, arguments.out, arguments.size
-    )
+    setting = Setting(*(getattr(arguments, field.name) for field in fields(Setting)))
     warnings.simplefilter("ignore")
     import gpucs
 

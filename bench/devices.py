@@ -48,10 +48,14 @@ def gpu(setting):
         (there, result), (here, _) = (best_time(partial(solve, device=d), 2) for d in devices)
         rows.append((name, result.iterations, f"{result.gap:.0e}", there, here, here / there))
     kspace, maps, _ = _coils(side // 2, setting.rng())
-    races = [against_sigpy(kspace, maps, 0.005, device) for device in devices]
-    for name in races[0][0]:
-        there, here = (time_to(curves[name], goal) for curves, goal in races)
-        rows.append((f"the coils to SigPy's error: {name}", "", "", there, here, here / there))
+    try:
+        races = [against_sigpy(kspace, maps, 0.005, device) for device in devices]
+    except Exception as error:  # a peer that fails on this CuPy must not cost the rows above
+        rows.append((f"the race with SigPy failed: {type(error).__name__}", *[""] * 5))
+    else:
+        for name in races[0][0]:
+            there, here = (time_to(curves[name], goal) for curves, goal in races)
+            rows.append((f"the coils to SigPy's error: {name}", "", "", there, here, here / there))
     cards = "; ".join(line.removesuffix(": ready") for line in cuda.describe())
     title = f"gpucs {gpucs.__version__}; {cards}; {threads.count()} CPU threads"
     table((title, "steps", "gap", f"{devices[0]}, s", "cpu, s", "speed-up"), rows)
