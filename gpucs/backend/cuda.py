@@ -165,9 +165,11 @@ def activate(index: int) -> Iterator[None]:
 
 def upload(array: Any, index: int) -> Any:
     """Copy a dense or sparse array, from the host or another GPU, to GPU `index`."""
-    if sparse := hasattr(array, "tocsr"):
-        with cupy().cuda.Device(index_of(array) if holds(array) else index):
+    with cupy().cuda.Device(index_of(array) if holds(array) else index):
+        if sparse := hasattr(array, "tocsr"):
             array = array.tocsr()
+        elif holds(array) and not array.flags.c_contiguous:  # which cannot go from GPU to GPU
+            array = array.copy()
     with cupy().cuda.Device(index):
         if not sparse:
             return cupy().asarray(array)

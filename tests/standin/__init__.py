@@ -104,6 +104,7 @@ def empty(shape, dtype=float):
 def asarray(a, dtype=None):
     if isinstance(a, ndarray) and a._index == machine.current:
         return a if dtype is None else a.astype(dtype, copy=False)
+    assert not isinstance(a, ndarray) or a.flags.forc, "a strided array cannot go from GPU to GPU"
     machine.counts["uploads"] += 1
     return wrap(np.array(unwrap(a, here=False) if isinstance(a, ndarray) else a, dtype, order="K"))
 
