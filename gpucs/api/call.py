@@ -162,9 +162,12 @@ class Call:
     ) -> Run:
         """The run that the user's callback watches."""
         if callback := self.options.get("callback"):
-            limits = replace(
-                limits, callback=lambda run: callback(self._describe(run, report, self.device))
-            )
+            ours = limits.callback or (lambda run: None)
+
+            def both(run: Run) -> Any:
+                return ours(run) or callback(self._describe(run, report, self.device))
+
+            limits = replace(limits, callback=both)
         with self.rescuing(report):
             return Run(problem, method, limits).finish(start)
 

@@ -2,28 +2,34 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from gpucs import checks
+from gpucs.api.bregman import Bregman
 from gpucs.api.call import Call, Limited, Options, Report, home_of, precise_tol, warn
-from gpucs.api.gauges import build_gauge
+from gpucs.api.gauges import TotalVariation, build_gauge
+from gpucs.api.hints import Hint
 from gpucs.api.measurements import Noise, measurements
 from gpucs.backend import Array, cast, device_of, is_sparse, namespace, with_precision
 from gpucs.linear.fit import require_reachable
 from gpucs.linear.partial_svd import Factors
 from gpucs.methods import DualGradient
+from gpucs.methods.base import Method
 from gpucs.operators import Operator
 from gpucs.operators.spectral_norm import squared_norm
 from gpucs.operators.views import Counted
 from gpucs.primitives.vectors import norm
 from gpucs.problems.augmented import Augmented, Completion, Equality
 from gpucs.problems.gauges import LowRankPlusSparse
+from gpucs.problems.noisy import Noisy
 from gpucs.problems.penalised import Penalised
 from gpucs.result import AugmentedResult, CompletionResult, Result, RobustPCAResult
 
 METHODS = {method.name: method for method in (DualGradient(), DualGradient(accelerated=False))}
+NOISY_TOL = 1e-4
 
 
 def augmented(
@@ -58,21 +64,31 @@ def augmented(
         def package(x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
             return AugmentedResult(put(x), tau=problem.tau, **fields)
 
-        return _solve(call, problem, DualGradient(), package)
+        auto = Bregman(limits) if isinstance(chosen, TotalVariation) else DualGradient()
+        return _solve(call, problem, auto, package)
 
 
 def complete_matrix(
-    M: Any, mask: Any = None, *, tau: float | None = None, **options: Unpack[Limited]
+    M: Any,
+    mask: Any = None,
+    *,
+    tau: float | None = None,
+    sigma: float | None = None,
+    **options: Unpack[Limited],
 ) -> Result:
     """Fill in a matrix of low rank: minimise ‖X‖* + ‖X‖²/2τ subject to its known entries.
 
     An entry is missing if it is NaN, masked, false in `mask`, or not stored in a sparse M. The
     answer is in `.factors` as (U, s, Vh), and `.x` forms their product when it is read.
+
+    Noisy entries need `sigma`, the norm of their noise. Then it minimises ‖X‖* within that distance
+    of them, to a duality gap of `tol`, by default 1e-4.
     """
-    call = _call("complete_matrix", options, tau, M)
+    call, tau = _call("complete_matrix", options, tau, M), _tau_for(sigma, tau)
     with call.active():
         rows, columns, values, shape = _known_entries(call, M, mask)
-        values = with_precision(values, call.answer_type(values.dtype))
+        dtype = call.answer_type(values.dtype)
+        values = with_precision(values, dtype if sigma is None else np.float64)
         for side, indices, count in (("row", rows, shape[0]), ("column", columns, shape[1])):
             empty = namespace(indices).ones(count, dtype=np.bool_)
             empty[indices] = False
@@ -89,25 +105,35 @@ def complete_matrix(
         problem = Completion(rows, columns, values, shape, tau, call.tally)
 
         def package(x: Factors, put: Callable[[Array], Array], **fields: Any) -> Result:
-            factors = put(x.U), put(x.s), put(x.Vh)
+            factors = tuple(put(with_precision(part, dtype)) for part in x)
             return CompletionResult(None, tau=problem.tau, factors=factors, **fields)
 
-        return _solve(call, problem, DualGradient(), package)
+        noisy = None if sigma is None else Noisy(problem, float(sigma), problem.matrix)
+        return _solve(call, noisy or problem, DualGradient(), package)
 
 
 def robust_pca(
-    D: Any, lam: float | None = None, *, tau: float | None = None, **options: Unpack[Limited]
+    D: Any,
+    lam: float | None = None,
+    *,
+    tau: float | None = None,
+    sigma: float | None = None,
+    **options: Unpack[Limited],
 ) -> Result:
     """Split D into `.low_rank` + `.sparse`: minimise ‖L‖* + λ‖S‖₁ + (‖L‖² + ‖S‖²)/2τ.
 
     λ is 1/√(the longer side) by default. An entry that is NaN or masked is missing: `low_rank`
     fills it in, and `sparse` is zero there.
+
+    A D with noise in every entry needs `sigma`, the norm of that noise. Then it minimises
+    ‖L‖* + λ‖S‖₁ subject to ‖L + S − D‖ ≤ σ, to a duality gap of `tol`, by default 1e-4.
     """
-    call = _call("robust_pca", options, tau, D)
+    call, tau = _call("robust_pca", options, tau, D), _tau_for(sigma, tau)
     lam = None if lam is None else checks.number("lam", lam)
     with call.active():
         D, known = _with_gaps(call, "D", D, None)
-        D = with_precision(namespace(D).where(known, D, 0), call.answer_type(D.dtype))
+        dtype = call.answer_type(D.dtype)
+        D = with_precision(namespace(D).where(known, D, 0), dtype if sigma is None else np.float64)
         lam = lam or max(D.shape) ** -0.5
         tau = tau or 8 * math.sqrt(15) * norm(D) / (3 * lam) or 1.0
         problem = Augmented(
@@ -115,10 +141,11 @@ def robust_pca(
         )
 
         def package(x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
-            L, S = put(x)
+            L, S = put(with_precision(x, dtype))
             return RobustPCAResult(L, tau=problem.tau, low_rank=L, sparse=S, **fields)
 
-        return _solve(call, problem, DualGradient(continuation=True), package, lam)
+        noisy = None if sigma is None else Noisy(problem, float(sigma), lambda y: y, lam)
+        return _solve(call, noisy or problem, DualGradient(continuation=True), package, lam)
 
 
 class _SumOfTwo(Operator):
@@ -144,16 +171,29 @@ def _call(name: str, options: Limited, tau: float | None, *inputs: Any) -> Call:
     return call
 
 
+def _tau_for(sigma: float | None, tau: float | None) -> float | None:
+    if sigma is None:
+        return tau
+    checks.number("sigma", sigma, zero=True)
+    if tau is not None:
+        raise ValueError("With sigma the objective has no term in tau; pass only one of the two.")
+    return math.inf
+
+
 def _solve(
     call: Call,
-    problem: Equality,
-    auto: DualGradient,
+    problem: Equality | Noisy,
+    auto: Method,
     package: Callable[..., Result],
     lam: float | None = None,
 ) -> Result:
     method = call.method(METHODS, problem, lambda: auto)
-    limits = call.limits(precise_tol(problem.b.dtype))
-    report = Report("relative residual", lam, package=package)
+    if isinstance(problem, Noisy):
+        limits, criterion = call.limits(NOISY_TOL), "duality gap and excess over sigma"
+    else:
+        limits, criterion = call.limits(precise_tol(problem.b.dtype)), "relative residual"
+        limits = limits if call.name == "augmented" else replace(limits, callback=Hint(call.name))
+    report = Report(criterion, lam, package=package)
     return call.result(call.run(problem, method, limits, None, report), report)
 
 

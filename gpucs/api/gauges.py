@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, cast, device_of, linalg, real_type, to_host
+from gpucs.backend import Array, Device, Shape, device_of, to_host
 from gpucs.driver import Limits, Run
 from gpucs.methods import ADMM
 from gpucs.operators import Identity
@@ -16,6 +16,7 @@ from gpucs.problems import gauges
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 from gpucs.problems.misfits import Squares
+from gpucs.problems.norms import Groups
 from gpucs.problems.penalised import Penalised
 from gpucs.problems.priors import Prior
 
@@ -24,6 +25,7 @@ class TotalVariation(gauges.L1):
     """Its proximal map is a denoising solve, which goes on from where the last one ended."""
 
     def __init__(self, shape: tuple[int, ...], limits: Limits) -> None:
+        super().__init__()
         self.prior = Prior(Differences(Stencil(checks.shape("shape", shape, MOST_AXES), True)))
         self.limits = limits
         self.last: Point | None = None
@@ -51,6 +53,15 @@ class Custom(gauges.Gauge):
         return x.astype(v.dtype)
 
 
+def group_norms(groups: Any, shape: Shape, device: Device) -> Groups:
+    labels = to_host(checks.raw_array("groups", groups))
+    if labels.dtype.kind in "fc" and np.isnan(labels).any():
+        raise ValueError("groups holds NaN; give each entry of x a label, its own if it is alone.")
+    if labels.dtype.kind == "O" and not all(isinstance(label, str | int) for label in labels.flat):
+        raise ValueError("groups must hold a label, a number or a string, for each entry of x.")
+    return Groups(checks.fit("groups", labels, shape, "x"), device)
+
+
 def build_gauge(gauge: Any, groups: Any, data: Penalised, limits: Limits) -> gauges.Gauge:
     shape = data.A.ishape
     if not callable(gauge):
@@ -64,15 +75,7 @@ def build_gauge(gauge: Any, groups: Any, data: Penalised, limits: Limits) -> gau
     if gauge == "nuclear" and len(shape) != 2:
         raise ValueError(f"gauge='nuclear' needs a matrix, but x has shape {shape}; pass shape=.")
     if gauge == "group":
-        labels = checks.fit("groups", to_host(checks.raw_array("groups", groups)), shape, "x")
-        _, labels, sizes = np.unique(labels.reshape(-1), return_inverse=True, return_counts=True)
-        put = device_of(data.b).put
-        members, starts = np.argsort(labels, kind="stable"), np.cumsum([0, *sizes])
-        members, starts = put(cast(members, np.int32)), put(cast(starts, np.int32))
-        ones = data.xp.ones(labels.size, dtype=real_type(data.dtype))
-        return gauges.Groups(
-            linalg.csr(ones, members, starts, (len(sizes), ones.size)), put(labels)
-        )
+        return gauges.L1(group_norms(groups, shape, device_of(data.b)))
     if gauge == "tv":
         return TotalVariation(shape, limits)
     return gauges.Nuclear() if gauge == "nuclear" else gauges.L1()

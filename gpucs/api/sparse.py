@@ -10,11 +10,14 @@ import numpy as np
 from gpucs import checks, methods
 from gpucs.api import penalised
 from gpucs.api.call import Call, Options, Report, home_of, precise_tol
+from gpucs.api.gauges import group_norms
 from gpucs.api.measurements import Noise, measurements
+from gpucs.api.synthesis import Synthesis
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Limits
 from gpucs.methods.base import Method
 from gpucs.methods.sparse.elimination import Elimination
+from gpucs.methods.sparse.imro_cg import IMROCG
 from gpucs.methods.sparse.matrix_free import MatrixFree
 from gpucs.operators.matrix import Matrix
 from gpucs.problems.base import Point
@@ -24,6 +27,7 @@ from gpucs.result import Result
 METHODS = {
     method.name: method
     for method in (
+        IMROCG(),
         methods.IMRO2D(),
         methods.IMRO1D(),
         methods.FIMRO(),
@@ -45,13 +49,15 @@ def lasso(
     sigma: float | None = None,
     nonneg: bool = False,
     weights: Any = None,
+    groups: Any = None,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise ½‖Ax − b‖² + λ‖x‖₁, for real or complex x.
 
     `lam` is a number, an array with a weight for each entry of x, or "auto". With `sigma` in its
     place, minimise ‖x‖₁ subject to ‖Ax − b‖ ≤ σ. `tol` is 1e-6, or 1e-4 in single precision.
-    `weights`, in the shape of b, multiply the squares of the misfit.
+    `weights`, in the shape of b, multiply the squares of the misfit. With `groups`, a label for
+    each entry of x, the prior is the sum of the ℓ2 norms of the groups.
     """
     call, report, lams = Call("lasso", options, b, home_of(A)), Report(), None
     with call.active():
@@ -59,7 +65,7 @@ def lasso(
             report, lams, lam = Report(lam=lam), call.array("lam", lam), 1.0
         lam, sigma = penalised.check_balance(lam, sigma)
         return penalised.solve(
-            call, *_prepare(call, A, b, nonneg, weights, lams), lam, sigma, report
+            call, *_prepare(call, A, b, nonneg, weights, groups, lams), lam, sigma, report
         )
 
 
@@ -70,6 +76,7 @@ def lasso_path(
     *,
     nonneg: bool = False,
     weights: Any = None,
+    groups: Any = None,
     **options: Unpack[Options],
 ) -> list[Result]:
     """The lasso at each of `lams`, in their order, solved from the largest down with warm starts.
@@ -84,7 +91,7 @@ def lasso_path(
             raise ValueError(f"lams has shape {lams.shape}; pass a list of positive numbers.")
         lams = [checks.number("an entry of lams", lam) for lam in lams]
     with call.active():
-        problem, method, limits, start = _prepare(call, A, b, nonneg, weights, None)
+        problem, method, limits, start = _prepare(call, A, b, nonneg, weights, groups, None)
         if lams is None:
             lams = (problem.first_lam() * np.geomspace(1, PATH_DEPTH, PATH_LENGTH)).tolist()
         results = {}
@@ -100,7 +107,7 @@ def lasso_path(
 
 
 def _prepare(
-    call: Call, A: Any, b: Any, nonneg: bool, weights: Any, lams: Array
+    call: Call, A: Any, b: Any, nonneg: bool, weights: Any, groups: Any, lams: Array
 ) -> tuple[Lasso, Method, Limits, Point | None]:
     if isinstance(A, np.ndarray):
         A = Matrix(A, deferred=True)  # the problem's first act is a product with Aᴴ
@@ -109,7 +116,12 @@ def _prepare(
         if is_complex(lams) or bool(namespace(lams).any(lams < 0)):
             raise ValueError("lam holds a negative or complex weight; each must be zero or more.")
         lams = cast(checks.fit("lam", lams, A.ishape, "x"), np.float64)
-    start, problem = call.start(A.ishape, dtype), Lasso(A, misfit, dtype, nonneg, lams)
+    norms = None if groups is None else group_norms(groups, A.ishape, call.device)
+    if norms is not None and lams is not None:
+        if bool(namespace(lams).any(abs(norms.means(lams) - lams) > 1e-6 * lams)):
+            raise ValueError("lam differs within a group; give all its entries the group's weight.")
+        lams = norms.means(lams)
+    start, problem = call.start(A.ishape, dtype), Lasso(A, misfit, dtype, nonneg, lams, norms)
 
     limits = call.limits(precise_tol(dtype))
     return problem, call.method(METHODS, problem, partial(_automatic, problem)), limits, start
@@ -118,5 +130,7 @@ def _prepare(
 def _automatic(problem: Lasso) -> Method:
     if Elimination.suits(problem):
         return Elimination(problem, _automatic)
+    if Synthesis.suits(problem):
+        return Synthesis()
     sets = methods.WorkingSets()
     return MatrixFree() if sets.refuse(problem) else sets

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, cast, device_of, linalg, namespace
+from gpucs.backend import Array, Shape, cast, device_of, linalg, namespace
 from gpucs.primitives.vectors import norm
 
 SPARE = 5  # vectors beyond the rank: they speed up the others, and show when the rank must grow
@@ -22,6 +22,28 @@ class Factors(NamedTuple):
 
     def copy(self) -> "Factors":
         return Factors(*(part.copy() for part in self))
+
+
+class SparsePlusLowRank(NamedTuple):
+    """Their sum, as far as `PartialSVD` asks for it."""
+
+    sparse: Any
+    low: Factors
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.sparse.shape)
+
+    @property
+    def T(self) -> "SparsePlusLowRank":
+        return SparsePlusLowRank(self.sparse.T, Factors(self.low.Vh.T, self.low.s, self.low.U.T))
+
+    def __matmul__(self, block: Array) -> Array:
+        U, s, Vh = self.low
+        return self.sparse @ block + U @ (s[:, None] * (Vh @ block))
+
+    def toarray(self) -> Array:
+        return self.sparse.toarray() + self.low.dense()
 
 
 class PartialSVD:

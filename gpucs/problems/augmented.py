@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpucs.backend import Array, cast, linalg, namespace
-from gpucs.linear.partial_svd import Factors, PartialSVD
+from gpucs.backend import Array, Shape, cast, linalg, namespace, with_precision
+from gpucs.linear.partial_svd import Factors, PartialSVD, SparsePlusLowRank
 from gpucs.operators import Operator
 from gpucs.operators.spectral_norm import power_estimate
 from gpucs.primitives import low_rank
@@ -17,14 +17,24 @@ from gpucs.problems.gauges import Gauge
 class Primal(Point):
     """The x that a multiplier gives, where `t` stands in for τ."""
 
+    y: Array
     t: float
     residual: Array  # b − Ax, the gradient of the dual
     argument: Array = None  # of the proximal map
 
 
+@dataclass
+class Solved(Point):
+    """An x that is within `gap` of optimal for its own Ax."""
+
+    gauge: float
+    gap: float
+
+
 class Equality:
     """These problems stop on ‖Ax − b‖/‖b‖. Each x is optimal for the right-hand side Ax."""
 
+    shape: Shape  # of the data, with any gaps in it
     boldness = 1.0  # how many times longer than the safe step a step can usually be
 
     def __init__(self, b: Array, tau: float, squared_norm: float) -> None:
@@ -36,6 +46,9 @@ class Equality:
 
     def objective(self, primal: Primal) -> float:
         raise NotImplementedError
+
+    def distance(self, x: Any, other: Any) -> float:
+        return norm(combine(1.0, x, -1.0, other))
 
     def first_multiplier(self, t: float) -> Array:
         return namespace(self.b).zeros_like(self.b)
@@ -52,7 +65,7 @@ class Augmented(Equality):
         self, A: Operator, b: Array, tau: float, squared_norm: float, gauge: Gauge
     ) -> None:
         super().__init__(b, tau, squared_norm)
-        self.A, self.gauge = A, gauge
+        self.A, self.gauge, self.shape = A, gauge, b.shape
 
     def primal(self, y: Array, t: float, accuracy: float, centre: Array = None) -> Primal:
         v = self.A.adjoint(y)
@@ -60,7 +73,17 @@ class Augmented(Equality):
             v if centre is None else combine(1.0, v, 1.0, centre, out=v), t, accuracy
         )
         image = self.A.forward(x)
-        return Primal(x, t, combine(1.0, self.b, -1.0, image, out=image), v)
+        return Primal(x, y, t, combine(1.0, self.b, -1.0, image, out=image), v)
+
+    def certify(self, primal: Primal | Solved, tol: float) -> Certificate:
+        if isinstance(primal, Primal):
+            return super().certify(primal, tol)
+        x = with_precision(primal.x, self.b.dtype)
+        miss = norm(with_precision(self.b, float) - self.A.forward(with_precision(x, float)))
+        objective = primal.gauge + norm(x) ** 2 / (2 * self.tau)
+        gap = miss / (self.size or 1.0)
+        gap = gap if primal.gap <= tol else max(gap, primal.gap)
+        return Certificate(x, objective, None, gap, constrained=True)
 
     def objective(self, primal: Primal) -> float:
         # (v − x)/t is a subgradient of J at x, and for a gauge J(x) is its inner product with x.
@@ -88,12 +111,12 @@ class Completion(Equality):
             xp.searchsorted(rows, xp.arange(shape[0] + 1, dtype=rows.dtype)), rows.dtype
         )
 
-    def _matrix(self, y: Array) -> Any:
+    def matrix(self, y: Array) -> Any:
         return linalg.csr(y, self.columns, self.starts, self.shape)
 
     def first_multiplier(self, t: float) -> Array:
         """Until Aᴴy has a singular value of t, x is zero and each step adds b: skip those."""
-        matrix, xp = self._matrix(self.b), namespace(self.b)
+        matrix, xp = self.matrix(self.b), namespace(self.b)
         largest = power_estimate(
             lambda v: xp.conj(matrix.T @ xp.conj(matrix @ v)), self.shape[1], self.b, 20
         )
@@ -101,11 +124,18 @@ class Completion(Equality):
 
     def primal(self, y: Array, t: float, accuracy: float, centre: Array = None) -> Primal:
         self.tally[0] += 2
-        x = self.svd.shrink(self._matrix(y), t, accuracy, y)
+        matrix = self.matrix(y) if centre is None else SparsePlusLowRank(self.matrix(y), centre)
+        x = self.svd.shrink(matrix, t, accuracy, y)
         left, right = cast(x.U * x.s, y.dtype), cast(x.Vh.T, y.dtype)
         seen = low_rank.entries(left, right, self.rows, self.columns)
-        return Primal(x, t, combine(1.0, self.b, -1.0, seen, out=seen))
+        return Primal(x, y, t, combine(1.0, self.b, -1.0, seen, out=seen))
 
     def objective(self, primal: Primal) -> float:
         x: Factors = primal.x
         return float(namespace(x.s).sum(x.s + x.s**2 / (2 * self.tau)))
+
+    def distance(self, x: Factors, other: Factors) -> float:
+        xp = namespace(x.s)
+        overlap = (x.U.conj().T @ other.U) * (x.Vh.conj() @ other.Vh.T)
+        square = xp.sum(x.s**2) + xp.sum(other.s**2) - 2 * (x.s @ overlap.real @ other.s)
+        return max(0.0, float(square)) ** 0.5

@@ -2,7 +2,8 @@
 
 from gpucs.backend import Array, cast, linalg, namespace, real_type
 from gpucs.linear.partial_svd import PartialSVD
-from gpucs.primitives.vectors import norm, shrink
+from gpucs.primitives.vectors import norm
+from gpucs.problems.norms import Norms
 
 
 class Gauge:
@@ -16,33 +17,20 @@ class Gauge:
 
 
 class L1(Gauge):
+    """The sum of the norms of entries, or of groups of them."""
+
     _ones: Array = None
+
+    def __init__(self, norms: Norms | None = None) -> None:
+        self.norms = norms or Norms()
 
     def prox(self, v: Array, t: float, accuracy: float) -> Array:
         if self._ones is None:
             self._ones = namespace(v).ones(v.shape, dtype=real_type(v.dtype))
-        return shrink(v, t, self._ones)
+        return self.norms.shrink(v, t, self._ones)
 
     def size(self, x: Array) -> float:
-        return float(namespace(x).max(abs(x)))
-
-
-class Groups(Gauge):
-    """The sum of the ℓ2 norms of groups. `members` is a sparse 0/1 matrix with a row for each."""
-
-    def __init__(self, members: Array, labels: Array) -> None:
-        self.members, self.labels = members, labels
-
-    def _norms(self, v: Array) -> Array:
-        return (self.members @ abs(v.reshape(-1)) ** 2) ** 0.5
-
-    def prox(self, v: Array, t: float, accuracy: float) -> Array:
-        xp = namespace(v)
-        factors = 1 - t / xp.maximum(self._norms(v), t)
-        return v * xp.take(factors, self.labels, axis=0).reshape(v.shape)
-
-    def size(self, x: Array) -> float:
-        return float(namespace(x).max(self._norms(x)))
+        return float(namespace(x).max(self.norms.sizes(x)))
 
 
 class Nuclear(Gauge):

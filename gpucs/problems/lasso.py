@@ -1,4 +1,4 @@
-"""½‖Ax − b‖² + λ·Σ weights·|x|."""
+"""½‖Ax − b‖² + λ·Σ weights·|x|, where |·| is the norm of an entry or of a group."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +14,7 @@ from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import read_dot
 from gpucs.problems.base import Certificate, Point
 from gpucs.problems.misfits import Misfit
+from gpucs.problems.norms import Norms
 from gpucs.problems.penalised import Penalised
 from gpucs.problems.proof import prove_lasso
 
@@ -29,14 +30,25 @@ class Fitted(Point):
     correlation: Array
 
 
+@dataclass
+class Paired(Point):
+    y: Array  # a better dual point than the residual of x
+
+
 class Lasso(Penalised):
     """The dual is: maximise Re⟨r, b⟩ − ½‖r‖² subject to |Aᴴr| ≤ λ·weights, entry by entry."""
 
     def __init__(
-        self, A: Operator, misfit: Misfit, dtype: np.dtype, nonneg: bool, weights: Array = None
+        self,
+        A: Operator,
+        misfit: Misfit,
+        dtype: np.dtype,
+        nonneg: bool,
+        weights: Array = None,
+        norms: Norms | None = None,
     ) -> None:
         super().__init__(A, misfit, dtype, nonneg)
-        xp = self.xp
+        xp, self.norms, self.weighted = self.xp, norms or Norms(), weights is not None
         self.weights = xp.ones(A.ishape) if weights is None else weights
         self.free = self.weights == 0
         self.has_free = weights is not None and bool(xp.any(self.free))
@@ -50,22 +62,23 @@ class Lasso(Penalised):
             self.flat_objective = misfit.value(self.residual(self._flat))
 
     def with_data(self, A: Operator, misfit: Misfit) -> Self:
-        return type(self)(A, misfit, self.dtype, self.nonneg, self.weights)
+        weights = self.weights if self.weighted else None
+        return type(self)(A, misfit, self.dtype, self.nonneg, weights, self.norms)
 
     @cached_property
     def column_scales(self) -> Array:
-        """What gives each column unit length, or None if the columns cannot be read."""
+        """What gives columns unit length, on average in a group, if they can be read."""
         if self.A.matrix is None:
             return None
         squares = self.A.matrix.column_squares().like(self.b).reshape(self.A.ishape)
+        squares = self.norms.means(squares)
         return (squares + (squares == 0)) ** -0.5
 
     def penalty(self, x: Array) -> float:
-        return read_dot(cast(self.xp.abs(x), np.float64), self.weights)
+        return float(self.norms.total(cast(x, self.double), self.weights))
 
     def pressure(self, correlation: Array) -> Array:
-        """How hard the data pushes each entry away from zero."""
-        return correlation if self.nonneg else self.xp.abs(correlation)
+        return self.norms.pressure(correlation, self.nonneg)
 
     def peak(self, correlation: Array) -> float:
         return float(self.xp.max(self.pressure(correlation) * self._inverse_weights))
@@ -87,13 +100,15 @@ class Lasso(Penalised):
             misfit = self.misfit.value(r if self.dtype == self.double else self.residual(x))
             drift = abs(read_dot(r, self.b - r) - read_dot(pull, cast(point.x, self.double)))
         else:
-            r = self.residual(x)
-            misfit, pull = self.misfit.value(r), self.A.adjoint(r)
+            misfit = self.misfit.value(r := self.residual(x))
+            r = point.y if isinstance(point, Paired) else r
+            pull = self.A.adjoint(r)
         prior = self.penalty(x)
         objective = misfit + self.lam * prior
         if self.has_free:
             r, pull = self._off_free_columns(x, r, pull)
-        if (proof := prove_lasso(self.given, self.weights, self.nonneg, wide, r, pull)) is None:
+        terms = self.norms, self.weights, self.nonneg
+        if (proof := prove_lasso(self.given, *terms, wide, r, pull)) is None:
             return Certificate(x, objective, 0.0, prior=prior)
         peak = max(proof.peak, 1e-30 * self.lam)  # it is zero if nothing pushes
         bound = self.misfit.bound(r, self.lam, peak, proof.excess) - drift
@@ -103,7 +118,8 @@ class Lasso(Penalised):
     @cached_property
     def _free_scales(self) -> Array:
         scales = self.column_scales
-        return self.free * (unit_scales(self.A, self.b) if scales is None else scales)
+        alike = scales is not None and not self.norms.grouped
+        return self.free * (scales if alike else unit_scales(self.A, self.b))
 
     def refitted(self, x: Array) -> Array:
         """x with the free entries that suit its others best."""
@@ -127,7 +143,7 @@ class Lasso(Penalised):
         for _ in range(5):
             r = fit(ColumnScaled(self.A, self._free_scales * chosen), r).residual
             pull = self.A.adjoint(r)
-            leaning = self.free & ~chosen & (self.pressure(pull) > 0)
+            leaning = self.free & ~chosen & (pull > 0 if self.nonneg else pull != 0)
             if not bool(self.xp.any(leaning)):
                 break
             chosen = chosen | leaning

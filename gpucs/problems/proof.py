@@ -19,7 +19,8 @@ from gpucs.backend import Array, cast, namespace
 from gpucs.operators import Operator
 from gpucs.operators.sizes import column_sizes, row_sums
 from gpucs.primitives.dual_bound import largest_square
-from gpucs.primitives.vectors import combine, norm, ratio, read_dot
+from gpucs.primitives.vectors import combine, norm, read_dot
+from gpucs.problems.norms import Norms
 from gpucs.problems.priors import Prior
 
 EPSILON = 2.0**-52
@@ -80,12 +81,13 @@ def prove(
 
 
 def prove_lasso(
-    given: Given, weights: Array, nonneg: bool, x: Array, y: Array, pull: Array
+    given: Given, norms: Norms, weights: Array, nonneg: bool, x: Array, y: Array, pull: Array
 ) -> Proof | None:
     """The case T = diag(weights), where `pull` is Aᴴy. Only weights of zero leave any e."""
     xp, excess = namespace(x), _rounding_of_b(given, y)
     pressure, free = xp.maximum(pull, 0.0) if nonneg else abs(pull), weights == 0
-    peak, any_free = float(xp.max(ratio(pressure, weights))), bool(xp.any(free))
+    sizes = norms.sizes(pressure) if norms.grouped else pressure
+    peak, any_free = float(xp.max(sizes / xp.where(free, np.inf, weights))), bool(xp.any(free))
     if any_free:
         rounded = given.A.rounding * _terms(given.A, y) * free
         if not bool(xp.all(pressure * free <= ROUNDINGS * rounded)):

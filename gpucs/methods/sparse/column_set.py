@@ -6,8 +6,8 @@ import numpy as np
 
 from gpucs.backend import CPU, Array, device_of, is_sparse, with_precision
 from gpucs.methods.sparse.gram_lasso import GramLasso
-from gpucs.methods.sparse.imro import IMRO2D
-from gpucs.methods.sparse.proximal import Terms, subgradient
+from gpucs.methods.sparse.imro_cg import IMROCG
+from gpucs.methods.sparse.proximal import Terms
 from gpucs.operators.matrix import Matrix
 from gpucs.operators.views import ColumnScaled
 from gpucs.problems.lasso import Lasso
@@ -17,7 +17,7 @@ LEAST_GROWTH = 150  # columns that a step may always add
 FILLED = 0.9  # the share of a step's new columns that the support must take up
 ROUGH_SOLVES = 8  # at most
 FIRST_SIGMA = 100.0
-GRAM_LIMIT = 3000  # columns; a larger set is solved by IMRO-2D, without its Gram matrix
+GRAM_LIMIT = 3000  # columns; a larger set is solved by IMRO-CG, without its Gram matrix
 HOST_LIMIT = 1000  # columns; a step on so few takes the host less time than its launches would
 # The columns and their Gram matrix grow in place, since fresh memory costs as much as the products.
 FIRST_ROOM = 1000  # columns; fewer where A is small
@@ -37,8 +37,8 @@ class ColumnSet:
 
     def update(self, x: Array, excess: Array, weights: Array) -> tuple[int, bool]:
         """Take in the support and the worst violators; say how many, and whether any are left."""
-        xp, columns = self.xp, self.problem.A.shape[1]
-        needed = (x != 0) | (weights == 0)
+        xp, norms, columns = self.xp, self.problem.norms, self.problem.A.shape[1]
+        needed = (norms.sizes(x) > 0) | (weights == 0)
         support = int(xp.sum(needed))
         # The set grows by as much as the support just did, or faster if that filled its room.
         growth = support - self.support
@@ -53,7 +53,9 @@ class ColumnSet:
         # Columns that are nearly pushed in cost little now, and may save a product later.
         count = min(room, 3 * violators // 2 + 10, columns - self.indices.size)
         if violators or not self.indices.size:
-            self._add(xp.sort(xp.argpartition(-score, count - 1)[:count]))
+            taken = xp.zeros(columns)
+            taken[xp.argpartition(-score, count - 1)[:count]] = 1
+            self._add(xp.nonzero(norms.sums(taken))[0])  # with the rest of their groups
         return min(violators, room), violators > room
 
     def _add(self, new: Array) -> None:
@@ -101,14 +103,17 @@ class ColumnSet:
         if self.gram is not None:
             place = CPU if x.size <= HOST_LIMIT else device_of(x)
             gram, weights, allowed = map(place.put, (self.gram, weights, allowed))
-            small = GramLasso(gram, weights, problem.nonneg, allowed, self.sigma)
+            norms = problem.norms.among(self.indices, place)
+            small = GramLasso(gram, norms, weights, problem.nonneg, allowed, self.sigma)
             x = device_of(x).put(small.solve(place.put(x), place.put(correlation), rough))
             self.sigma = max(FIRST_SIGMA, small.sigma / 1000)
             return x, small.steps
         A = ColumnScaled(Matrix(self.rows.T), self.scales[self.indices])
-        terms, count = Terms(A, problem.b.reshape(-1), weights, problem.nonneg, lambda: x), 0
-        steps = itertools.islice(IMRO2D().steps(terms, terms.at(x)), 1000)
-        for count, (x, _, correlation) in enumerate(steps, 1):
-            if bool(xp.all(xp.abs(subgradient(x, correlation, weights, terms.nonneg)) <= allowed)):
-                return x, count
-        return x, count
+        norms = problem.norms.among(self.indices, device_of(x))
+        terms = Terms(A, problem.b.reshape(-1), weights, problem.nonneg, lambda: x, norms)
+        found, count = x, 0
+        for now in itertools.islice(IMROCG().steps(terms, terms.at(x)), 1000):
+            found, count = now.x, count + 1
+            if bool(xp.all(norms.sizes(terms.subgradient(now)) <= allowed)):
+                break
+        return found, count

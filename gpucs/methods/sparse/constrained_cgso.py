@@ -20,9 +20,9 @@ class ConstrainedCGSO(ProximalMethod):
     name = "cgso"
 
     def refuse(self, problem: Lasso) -> str | None:
-        return (
-            "complex x, for which |x| ≤ y is no polyhedron" if problem.dtype.kind == "c" else None
-        )
+        if problem.dtype.kind == "c":
+            return "complex x, for which |x| ≤ y is no polyhedron"
+        return super().refuse(problem)
 
     def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
         xp, now, old = namespace(start.x), start, start
@@ -31,7 +31,7 @@ class ConstrainedCGSO(ProximalMethod):
             x, weights = now.x, terms.weights
             # (A.25), (A.31) and (A.39) to (A.41). `leaves` is where y parts from |x|.
             leaves = (-now.correlation * xp.sign(x) > weights) & (not terms.nonneg)
-            along = subgradient(x, now.correlation, weights, terms.nonneg) / 2
+            along = subgradient(x, now.correlation, terms.norms, weights, terms.nonneg) / 2
             px = xp.where(leaves, now.correlation, along)
             py = xp.where(leaves, -weights, xp.where(x == 0, xp.abs(px), px * xp.sign(x)))
             dx, dy = x - old.x, xp.abs(x) - xp.abs(old.x)

@@ -33,7 +33,9 @@ class Elimination(Method):
             entries = cast(A.matrix.entries(kept), problem.double) * kept.reshape(-1)
             A = Reshaped(Matrix(self.span.rest(entries)), A.ishape, A.oshape)
         weights = problem.weights + problem.free  # their columns are zero now
-        self.rest = Lasso(A, Squares(self.span.rest(problem.b)), problem.double, False, weights)
+        self.rest = Lasso(
+            A, Squares(self.span.rest(problem.b)), problem.double, False, weights, problem.norms
+        )
         self.inner = choose(self.rest)
         self.name = self.inner.name
 

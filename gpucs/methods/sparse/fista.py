@@ -14,11 +14,15 @@ from dataclasses import dataclass
 from gpucs.methods.momentum import momentum
 from gpucs.methods.sparse.proximal import Iterate, ProximalMethod, Terms
 from gpucs.primitives.vectors import combine
+from gpucs.problems.lasso import Lasso
 
 
 @dataclass(frozen=True)
 class ISTA(ProximalMethod):
     name = "ista"
+
+    def refuse(self, problem: Lasso) -> str | None:
+        return None
 
     def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
         now = start
@@ -28,7 +32,7 @@ class ISTA(ProximalMethod):
 
 
 @dataclass(frozen=True)
-class FISTA(ProximalMethod):
+class FISTA(ISTA):
     restart: bool = True
 
     name = "fista"

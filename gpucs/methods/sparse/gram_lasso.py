@@ -11,7 +11,8 @@ from gpucs.backend import Array, cast, is_complex, linalg, namespace
 from gpucs.methods.momentum import momentum
 from gpucs.methods.sparse.proximal import subgradient
 from gpucs.primitives.columns import combination, submatrix
-from gpucs.primitives.vectors import combine, dot, norm, read_dot, shrink
+from gpucs.primitives.vectors import combine, dot, norm, read_dot, reals
+from gpucs.problems.norms import Norms
 
 BURST = 10  # FISTA steps between looks at the error
 # The cut in the error that a burst must make for FISTA to go on, in a full and in a rough solve.
@@ -23,6 +24,7 @@ NEWTON_STEPS = 100  # in one solve; the caller refreshes the correlation and cal
 @dataclass
 class GramLasso:
     gram: Array  # row i begins with column i of G
+    norms: Norms
     weights: Array
     nonneg: bool
     allowed: Array  # the size of subgradient at which each entry counts as solved
@@ -30,9 +32,8 @@ class GramLasso:
     steps: int = 0
 
     def error(self, x: Array, correlation: Array) -> float:
-        xp = namespace(x)
-        sizes = xp.abs(subgradient(x, correlation, self.weights, self.nonneg))
-        return float(xp.max(sizes / self.allowed))
+        least = subgradient(x, correlation, self.norms, self.weights, self.nonneg)
+        return float(namespace(x).max(self.norms.sizes(least) / self.allowed))
 
     def solve(self, x: Array, correlation: Array, rough: bool) -> Array:
         """A `rough` solve takes FISTA steps only, and may end short of `allowed`."""
@@ -47,7 +48,7 @@ class GramLasso:
             for _ in range(BURST):
                 while True:
                     moved = combine(1.0, y, 1 / lipschitz, at_y)
-                    new = shrink(moved, 1 / lipschitz, self.weights, self.nonneg)
+                    new = self.norms.shrink(moved, 1 / lipschitz, self.weights, self.nonneg)
                     step = new - y
                     change = combination(self.gram, step)
                     if not bool(dot(step, change) > lipschitz * dot(step, step)):
@@ -69,11 +70,11 @@ class GramLasso:
             z = combine(1.0, x, self.sigma, at_v)
             # A new σ would first lose much of the support and win it back slowly. So the search
             # starts from where x⁺ would be if it kept the signs of x.
-            jump = not taken and not is_complex(x)
+            jump = not taken and self.norms.is_polyhedral(x)
             if jump:
                 image = xp.where(x == 0, 0.0, z - self.sigma * self.weights * xp.sign(x))
             else:
-                image = shrink(z, self.sigma, self.weights, self.nonneg)
+                image = self.norms.shrink(z, self.sigma, self.weights, self.nonneg)
             d = self._newton_direction(v, z, image)
             change = combination(self.gram, d)
             if jump:
@@ -83,9 +84,10 @@ class GramLasso:
             v, at_v = combine(1.0, v, t, d), combine(1.0, at_v, -t, change)
             self.steps, taken = self.steps + 1, taken + 1
             # After a full step on one support, v is more accurate than `reached`, whose rounding σ
-            # magnifies. For real x it is exact.
-            same = t == 1 and bool(xp.all(_pattern(image) == _pattern(reached)))
-            solved = same and not is_complex(v)
+            # magnifies. For single real entries it is exact.
+            pattern = xp.sign if self.norms.is_polyhedral(v) else lambda each: each != 0
+            same = t == 1 and bool(xp.all(pattern(image) == pattern(reached)))
+            solved = same and self.norms.is_polyhedral(v)
             if not solved and norm(v - reached) > 0.1 * norm(reached - x) and taken < 30:
                 continue
             x = v * (reached != 0) if same else reached
@@ -99,7 +101,7 @@ class GramLasso:
 
     def _shrunk(self, z: Array, t: float, change: Array) -> Array:
         moved = combine(1.0, z, -t * self.sigma, change)
-        return shrink(moved, self.sigma, self.weights, self.nonneg)
+        return self.norms.shrink(moved, self.sigma, self.weights, self.nonneg)
 
     def _newton_direction(self, v: Array, z: Array, image: Array) -> Array:
         """Solve (I + σPG)d = image − v, with P the Jacobian of the shrinking."""
@@ -110,19 +112,23 @@ class GramLasso:
             return d
         block = submatrix(self.gram, active)
         miss, rhs = (image - v)[active], -combination(self.gram, d)[active]
-        ridge = xp.full(active.size, 1 / self.sigma)
-        if is_complex(v):  # turned by each entry's phase, P is 1 along it and less across it
-            phase, across = z[active] / xp.abs(z[active]), xp.abs(z[active] / image[active])
-            block, miss, rhs = block.T * phase * xp.conj(phase)[:, None], miss / phase, rhs / phase
-            halves = xp.concat([block, 1j * block], axis=1)
-            block, miss, rhs = (xp.concat([a.real, a.imag]) for a in (halves, miss, rhs))
-            ridge = xp.concat([ridge, ridge * across])
-        block = cast(block, block.dtype)
-        block.reshape(-1)[:: ridge.size + 1] += ridge
-        solved = linalg.solve_positive(block, rhs + ridge * miss)
+        if self.norms.is_polyhedral(v):
+            block.reshape(-1)[:: active.size + 1] += 1 / self.sigma
+            d[active] = linalg.solve_positive(block, rhs + miss / self.sigma)
+            return d
+        # P is 1 along each norm's own direction, and less across it.
+        sizes = self.norms.sizes(image)[active]
+        across = self.norms.pressure(z, self.nonneg)[active] / sizes
+        along, places = reals(image[active] / sizes), active
         if is_complex(v):
-            solved = (solved[: active.size] + 1j * solved[active.size :]) * phase
-        d[active] = solved
+            block = cast(xp.stack([block, 1j * block], axis=1), block.dtype)
+            block = reals(block).reshape(along.size, along.size)
+            across, places = (xp.stack([a, a], axis=1).reshape(-1) for a in (across, places))
+        ridge = self.norms.together(places) * (along * (1 - across))[:, None] * along
+        ridge.reshape(-1)[:: along.size + 1] += across
+        ridge /= self.sigma
+        solved = linalg.solve_positive(block + ridge, reals(rhs) + ridge @ reals(miss))
+        d[active] = solved.view(d.dtype)
         return d
 
     def _line_search(
@@ -145,7 +151,3 @@ class GramLasso:
         else:
             reached = slope_at(t)[1]
         return t, reached
-
-
-def _pattern(x: Array) -> Array:
-    return x != 0 if is_complex(x) else namespace(x).sign(x)

@@ -23,7 +23,7 @@ from gpucs.primitives.vectors import combine, dot, ratio, read_grams, scaled
 MEMORY = 20  # IMRO-2D must beat the worst of this many past objectives
 
 
-def _step(terms: Terms, at: Iterate, sigma: float, u: Array) -> Array:
+def step_in_metric(terms: Terms, at: Iterate, sigma: float, u: Array) -> Array:
     centre = combine(1.0, at.x, 1 / sigma, at.correlation)
     return rank_one_prox(at.x, centre, u, 1 / sigma, terms.weights, terms.nonneg)
 
@@ -52,7 +52,7 @@ class IMRO1D(ProximalMethod):
         now = old = start
         while True:
             u = _along_last_step(now, old, terms.lipschitz)
-            old, now = now, terms.at(_step(terms, now, terms.lipschitz, u))
+            old, now = now, terms.at(step_in_metric(terms, now, terms.lipschitz, u))
             yield now
 
 
@@ -68,7 +68,7 @@ class FIMRO(ProximalMethod):
         alpha: Scalar = 1.0
         while True:
             u = _along_last_step(y, old, sigma)
-            last, x = x, _step(terms, y, sigma, u)
+            last, x = x, step_in_metric(terms, y, sigma, u)
             yield Iterate(x)
             g = combine(1.0, y.x, -1.0, x)
             g = combine(1.0, g, -dot(u, g), u)  # the scaled gradient H(y − x)/σ
@@ -95,10 +95,11 @@ class IMRO2D(ProximalMethod):
         rounding = 1 + 8 * float(np.finfo(start.x.dtype).eps)
         step = combine(0.0, start.x, 0.0, start.x)
         while True:
-            found, u = _fit_plane(terms, now.correlation, step, combine(1.0, old.r, -1.0, now.r))
+            g, step_image = now.correlation, combine(1.0, old.r, -1.0, now.r)
+            found, u = fit_plane(g, terms.A.forward(g), step, step_image)
             sigma = found or sigma
             for _ in range(100):
-                x = _step(terms, now, sigma, u)
+                x = step_in_metric(terms, now, sigma, u)
                 r, step = terms.residual(x), combine(1.0, x, -1.0, now.x)
                 along, prior, misfit = read_grams((step, u), (abs(x), terms.weights), (r, r))
                 value, predicted = misfit[0] / 2 + prior[1], sigma * (along[0] - along[1] ** 2)
@@ -112,9 +113,9 @@ class IMRO2D(ProximalMethod):
             yield now
 
 
-def _fit_plane(terms: Terms, g: Array, d: Array, d_image: Array) -> tuple[float, Array]:
+def fit_plane(g: Array, g_image: Array, d: Array, d_image: Array) -> tuple[float, Array]:
     """σ and u from AᴴA in an orthonormal basis of the plane of g and d, or of their one line."""
-    (gg, gd, dd), (GG, GD, DD) = read_grams((g, d), (terms.A.forward(g), d_image))  # of Ag and Ad
+    (gg, gd, dd), (GG, GD, DD) = read_grams((g, d), (g_image, d_image))
     eps, share = float(np.finfo(g.dtype).eps), ratio(gd, gg)
     across = dd - share * gd  # ‖d − share·g‖²
     unit_g, unit_d = (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gpucs.methods.base import Method, Progress, Step
-from gpucs.methods.sparse.imro import IMRO2D
+from gpucs.methods.sparse.imro_cg import IMROCG
 from gpucs.methods.sparse.working_sets import WorkingSets
 from gpucs.operators.matrix import Matrix
 from gpucs.operators.views import Reshaped
@@ -15,12 +15,12 @@ PATIENCE = 500  # IMRO steps at the least
 
 
 class MatrixFree(Method):
-    """IMRO-2D with continuation. Where the support nears the count of rows, every first-order
+    """IMRO with conjugate gradients. Where the support nears the count of rows, every first-order
     method crawls; so once IMRO has used more products than it takes to read a small operator out
     row by row, that is done, and working sets finish. One instance serves one operator at a time.
     """
 
-    name = IMRO2D.name
+    name = IMROCG.name
 
     def __init__(self) -> None:
         self._read: tuple[object, Lasso] | None = None
@@ -29,14 +29,14 @@ class MatrixFree(Method):
         rows, columns = problem.A.shape
         if self._read is None or self._read[0] is not problem.A:
             readable = rows * columns <= READABLE_ENTRIES and not problem.A.real_domain
-            for step in IMRO2D(continuation=True).iterate(problem, start, progress):
+            for step in IMROCG().iterate(problem, start, progress):
                 yield step
                 if readable and progress.iterations >= max(PATIENCE, rows):
                     break
             else:
                 return
             start, self._read = Point(step.point().x), (problem.A, _read_out(problem))
-            self.name = f"{IMRO2D.name}, then {WorkingSets.name}"
+            self.name = f"{IMROCG.name}, then {WorkingSets.name}"
         yield from WorkingSets().iterate(self._read[1].at(problem.lam), start, progress)
 
 

@@ -35,7 +35,9 @@ class PCGM(ProximalMethod):
             raise ValueError(f"rho is {self.rho}; pass a number between 0 and 1.")
 
     def refuse(self, problem: Lasso) -> str | None:
-        return "complex x, which has no split u − v" if problem.dtype.kind == "c" else None
+        if problem.dtype.kind == "c":
+            return "complex x, which has no split u − v"
+        return super().refuse(problem)
 
     def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
         xp, step = namespace(start.x), 1 / terms.lipschitz

@@ -1,9 +1,9 @@
 """What the first-order lasso methods share: their view of the problem, and the loop around it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from gpucs.operators import Operator
 from gpucs.operators.sizes import column_sizes
 from gpucs.operators.spectral_norm import squared_norm
 from gpucs.operators.views import ColumnScaled
-from gpucs.primitives.vectors import combine, dot, shrink
+from gpucs.primitives.vectors import combine, dot
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Fitted, Lasso
+from gpucs.problems.norms import Norms
 
 CHECK_EVERY = 5  # steps, or five times that where a check needs products of its own
+NEAR = 1e4  # times tol; from there a short run is checked at each step, if that takes no product
 PATIENCE = 200  # steps without halving the gap, after which double precision and scaling are tried
 PROBES = 16  # products that estimate the lengths of columns that cannot be read
-CONTINUATION = 0.2  # the cut in λ from stage to stage, and how closely a stage is solved
+CONTINUATION = 0.2  # the cut in λ from stage to stage
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Terms:
     weights: Array
     nonneg: bool
     probe: Callable[[], Array]  # draws a random x
+    norms: Norms = field(default_factory=Norms)
 
     @cached_property
     def lipschitz(self) -> float:
@@ -42,7 +45,7 @@ class Terms:
         return combine(1.0, self.b, -1.0, image, out=image)
 
     def value(self, x: Array, r: Array) -> Scalar:
-        return dot(r, r) / 2 + dot(namespace(x).abs(x), self.weights)
+        return dot(r, r) / 2 + self.norms.total(x, self.weights)
 
     def at(self, x: Array) -> "Iterate":
         r = self.residual(x)
@@ -50,7 +53,11 @@ class Terms:
 
     def descend(self, x: Array, correlation: Array, step: Scalar) -> Array:
         """A proximal gradient step."""
-        return shrink(combine(1.0, x, step, correlation), step, self.weights, self.nonneg)
+        moved = combine(1.0, x, step, correlation)
+        return self.norms.shrink(moved, step, self.weights, self.nonneg)
+
+    def subgradient(self, at: "Iterate") -> Array:
+        return subgradient(at.x, at.correlation, self.norms, self.weights, self.nonneg)
 
 
 class Iterate(NamedTuple):
@@ -61,12 +68,13 @@ class Iterate(NamedTuple):
     correlation: Array = None
 
 
-def subgradient(x: Array, correlation: Array, weights: Array, nonneg: bool) -> Array:
+def subgradient(x: Array, correlation: Array, norms: Norms, weights: Array, nonneg: bool) -> Array:
     """Minus the shortest subgradient of the objective: zero at the optimum, and only there."""
-    xp = namespace(x)
-    size = xp.abs(x)
+    xp, size = namespace(x), norms.sizes(x)
     on_support = correlation - x * (weights / (size + (size == 0)))
-    return xp.where(size == 0, shrink(correlation, 1.0, weights, nonneg), on_support)
+    if nonneg and norms.grouped:
+        on_support = xp.where(x == 0, xp.maximum(on_support, 0.0), on_support)
+    return xp.where(size == 0, norms.shrink(correlation, 1.0, weights, nonneg), on_support)
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,11 @@ class ProximalMethod(Method):
     """With `continuation`, λ starts large and falls in stages, which helps where it is tiny."""
 
     continuation: bool = False
+
+    solved_at: ClassVar[float] = 0.2  # the subgradient, over λ, at which a stage ends
+
+    def refuse(self, problem: Lasso) -> str | None:
+        return "groups, since it treats each entry alone" if problem.norms.grouped else None
 
     def steps(self, terms: Terms, start: Iterate) -> Iterator[Iterate]:
         raise NotImplementedError
@@ -89,7 +102,7 @@ class ProximalMethod(Method):
             lam = max(lam, CONTINUATION * problem.first_lam())
         single = problem.dtype != problem.double and progress.tol >= 1e-5
         stage = _Stage(self, problem, x, lam, scales, problem.dtype if single else problem.double)
-        for step in stage.run():
+        for step in stage.run(progress):
             yield step
             if step.due and _is_slow(progress):
                 break
@@ -98,7 +111,7 @@ class ProximalMethod(Method):
         if scales is None and (scales := _estimated_scales(problem)) is not None or single:
             stage = _Stage(self, problem, stage.point().x, stage.lam, scales, problem.double)
         began = progress.iterations
-        for step in stage.run():
+        for step in stage.run(progress):
             yield step
             if step.due and _is_halted(progress, began):
                 return
@@ -117,10 +130,12 @@ class _Stage:
         dtype: np.dtype,
     ) -> None:
         self.problem, self.lam, self.scales = problem, lam, 1.0 if scales is None else scales
+        self.method = method
         A = problem.A if scales is None else ColumnScaled(problem.A, scales)
         b, weights = (with_precision(v, dtype) for v in (problem.b, problem.weights * self.scales))
         self.unit_weights = weights
-        self.terms = Terms(A, b, weights * lam, problem.nonneg, partial(problem.probe, dtype))
+        probe = partial(problem.probe, dtype)
+        self.terms = Terms(A, b, weights * lam, problem.nonneg, probe, problem.norms)
         if bool(problem.xp.any(x != 0)):
             self.latest = self.terms.at(cast(x / self.scales, dtype))
         else:
@@ -137,20 +152,21 @@ class _Stage:
             return Point(x * self.scales)
         return Fitted(x * self.scales, r, correlation / self.scales)
 
-    def run(self) -> Iterator[Step]:
+    def run(self, progress: Progress) -> Iterator[Step]:
         for count, iterate in enumerate(self.steps, 1):
             self.latest = iterate
             cheap = self._has_products() and not self.problem.has_free
             due = count % (CHECK_EVERY if cheap else 5 * CHECK_EVERY) == 0
-            yield Step(self.point, due=due)
+            near = cheap and progress.gap < NEAR * progress.tol and count < 20 * CHECK_EVERY
+            yield Step(self.point, due=due or near)
             if self.lam > self.problem.lam and (due or cheap):
                 self._continue()
 
     def _continue(self) -> None:
         xp, terms = self.problem.xp, self.terms
-        x, _, correlation = self.latest if self.latest.r is not None else terms.at(self.latest.x)
-        worst = xp.max(xp.abs(subgradient(x, correlation, terms.weights, terms.nonneg)))
-        if bool(worst <= CONTINUATION * xp.mean(terms.weights)):
+        at = self.latest if self.latest.r is not None else terms.at(self.latest.x)
+        worst = xp.max(terms.norms.sizes(terms.subgradient(at)))
+        if bool(worst <= self.method.solved_at * xp.mean(terms.weights)):
             self.lam = max(self.problem.lam, CONTINUATION * self.lam)
             terms.weights = self.unit_weights * self.lam
 
@@ -174,5 +190,6 @@ def _estimated_scales(problem: Lasso) -> Array | None:
     """From E|Aᴴz|² for random z, if the columns' lengths differ by more than that can blur."""
     xp = problem.xp
     squares = column_sizes(problem.A, xp.ones_like(problem.b), PROBES) ** 2
+    squares = problem.norms.means(squares)
     squares = xp.where(squares > 1e-26 * xp.max(squares), squares, xp.max(squares))
     return squares**-0.5 if bool(xp.max(squares) > 300 * xp.min(squares)) else None
