@@ -16,7 +16,7 @@ BENCHMARKS = {
     "devices": ("gpu",),
     "general": ("instruments", "lambdas"),
     "sparse": ("lasso", "search", "thesis", "sparco", "pcgm"),
-    "newton": ("factor", "sizes", "smoothing", "shuffled", "methods"),
+    "newton": ("factor", "sizes", "smoothing", "shuffled", "methods", "tight"),
     "frames": ("radar", "auto"),
     "matrices": ("completion", "pca"),
     "smooth": ("cg",),

@@ -69,7 +69,9 @@ def sizes(setting):
         (1024, (237, 18.0)),
     ):
         image = shepp_logan(p)
-        result = gpucs.tv(*measured(image, setting.rng()), LAM, method="pdncg", tol=1e-5)
+        result = gpucs.tv(
+            *measured(image, setting.rng()), LAM, method=PDNCG(warm_start=False), tol=1e-5
+        )
         steps = result.iterations, result.history[-1].inner_steps, result.gap, result.seconds
         scores = psnr(result.x, image), psnr(result.x - result.x.mean(), image)
         rows.append((f"{p}²", *steps, printed[0], *scores, printed[1]))
@@ -87,7 +89,9 @@ def smoothing(setting):
         for preconditioned in (True, False) if name == "house" else (True,):
             cells = []
             for mu in mus if preconditioned else mus[:4]:
-                method = PDNCG(mu=mu, preconditioned=preconditioned, max_pcg_steps=10**4)
+                method = PDNCG(
+                    mu=mu, preconditioned=preconditioned, max_pcg_steps=10**4, warm_start=False
+                )
                 r = gpucs.tv(A, b, LAM, method=method, tol=1e-16, max_time=100)
                 cut = " (cut off)" * (r.status == "max_time")
                 inner = r.history[-1].inner_steps
@@ -116,8 +120,8 @@ def shuffled(setting):
 
 
 def methods(setting):
-    """Seconds for ADMM / pdNCG on a 128² phantom: the rule behind "auto"."""
-    rng, image, rows = setting.rng(), shepp_logan(128), []
+    """Seconds for ADMM / pdNCG / "auto" on a 128² phantom."""
+    rng, image, rows, worst = setting.rng(), shepp_logan(128), [], 0.0
     mask, small = low_frequency_mask(image.shape, 0.25), shepp_logan(48).ravel()
     G = rng.standard_normal((700, small.size)) / 48
     for name, A, x in (
@@ -130,10 +134,28 @@ def methods(setting):
     ):
         b, cells = A @ x + 0.02 * rng.standard_normal(A.oshape), []
         solve = partial(gpucs.tv, A, b, 0.01, shape=(round(x.size**0.5),) * 2, max_time=10)
-        for method in ("admm", "pdncg"):
-            solve(method=method, max_iter=2)  # loads the loops
+        solve(method="pdncg", tol=1e-6)  # loads the loops
         for tol in (1e-3, 1e-5, 1e-7):
-            results = (solve(method=method, tol=tol) for method in ("admm", "pdncg"))
-            cells.append(" / ".join(f"{r.seconds:.2f}" if r.converged else "no" for r in results))
+            times = [_seconds(partial(solve, method=m, tol=tol)) for m in ("admm", "pdncg", "auto")]
+            cells.append(" / ".join(f"{t:.2f}" if t < np.inf else "no" for t in times))
+            worst = max(worst, times[2] / min(times[:2]))
         rows.append((name, *cells))
     table(("gap", 1e-3, 1e-5, 1e-7), rows)
+    print(f'"auto" takes at most {worst:.2f}× the time of the better method.')
+
+
+def _seconds(solve):
+    """The least of as many runs as fit two seconds."""
+    results = [solve()]
+    results += [solve() for _ in range(min(6, int(2 / results[0].seconds)))]
+    return min(result.seconds if result.converged else np.inf for result in results)
+
+
+def tight(setting):
+    """A noisy 256² phantom to a gap of 1e-9."""
+    solve, rows = partial(gpucs.tv, *measured(shepp_logan(256), setting.rng()), LAM), []
+    solve(method="pdncg", tol=1e-6)  # loads the loops
+    for method in ("auto", "pdncg", "admm"):
+        r = solve(method=method, tol=1e-9, max_iter=10**5)
+        rows.append((method, r.method, r.iterations, r.gap, r.seconds))
+    table(("method", "ran", "steps", "gap", "seconds"), rows)

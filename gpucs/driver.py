@@ -108,8 +108,7 @@ class Run:
             )
         self.best = _better(self.best, latest, self.limits.tol) if self.history else latest
         iterations, gap, self._checked = self.progress.iterations, self.best.gap, True
-        self.progress.latest = dataclasses.replace(latest, x=None)
-        self.progress.gaps.append((iterations, gap))
+        self.progress.note(latest, gap)
         seconds = self.limits.seconds
         self.history.append(
             Record(iterations, seconds, self.best.objective, gap, self._inner_steps)

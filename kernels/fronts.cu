@@ -6,7 +6,7 @@
 #include "common.cuh"
 
 #ifndef STORED
-#define STORED T  // the type in which panels are kept
+#define STORED double  // the type in which panels are kept
 #endif
 constexpr int LINKS = 7;   // the diagonals of the matrix
 constexpr int TILE = 32;   // pivots of a large front that are eliminated at once
@@ -223,7 +223,7 @@ KERNEL solve_forward(LEVEL, index_t height, const STORED* __restrict__ panels, c
   for (int other = 1; other < slices; ++other) sum += staged[other * tall + t];
   work[front.at(front.group.work) + i] = i < front.p ? sum : sum + front.from_children(below, i);
 }
-FOR_REAL(solve_forward)
+FOR_DOUBLE(solve_forward)
 
 // `width` lanes to a pivot. Border pixels belong to ancestors, which are solved already.
 template <class T>
@@ -239,4 +239,4 @@ KERNEL solve_backward(LEVEL, index_t width, const STORED* __restrict__ panels, c
   for (int step = wide / 2; step > 0; step /= 2) sum += __shfl_down_sync(0xffffffffu, sum, step);
   if (lane == 0 && k < p) x[front.pixels[k]] = sum;
 }
-FOR_REAL(solve_backward)
+FOR_DOUBLE(solve_backward)

@@ -51,7 +51,7 @@ class Bregman(Method):
             inner, most = _implicit_step(problem, b + y / h, h), self.limits.max_iter
             tol = max(progress.tol, min(1e-2, miss / GROWTH))
             limits = self.limits.inner(tol, most and most - progress.iterations)
-            run = Run(inner, Automatic(inner, tol), limits).finish(start)
+            run = Run(inner, Automatic(inner), limits).finish(start)
             best, count = run.best, run.progress.iterations
             yield Step(partial(Solved, best.x, best.prior, best.gap), count=count)
             if run.status == "interrupted":

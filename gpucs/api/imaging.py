@@ -111,6 +111,6 @@ def analysis(
 def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None, layout: Layout) -> Result:
     start, limits = call.start(layout.given, problem.dtype), call.limits(DEFAULT_TOL)
     start = None if start is None else Point(layout.inwards(start.x))
-    method = call.method(METHODS, problem, lambda: Automatic(problem, limits.tol))
+    method = call.method(METHODS, problem, lambda: Automatic(problem))
     report = Report(package=lambda x, put, **fields: Result(put(layout.outwards(x)), **fields))
     return penalised.solve(call, problem, method, limits, start, lam, sigma, report)

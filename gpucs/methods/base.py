@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from gpucs.problems.base import Certificate, Point
@@ -26,6 +26,11 @@ class Progress:
     iterations: int = 0
     latest: Certificate = Certificate(None, math.inf, 0.0)  # from the last check, without its x
     gaps: list[tuple[int, float]] = field(default_factory=list)  # the best gap at each check
+
+    def note(self, latest: Certificate, best_gap: float | None = None) -> None:
+        self.latest = replace(latest, x=None)
+        gap = min(self.gap, latest.gap) if best_gap is None else best_gap
+        self.gaps.append((self.iterations, gap))
 
     @property
     def gap(self) -> float:

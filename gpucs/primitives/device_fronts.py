@@ -73,9 +73,9 @@ def _levels(height: int, width: int) -> list[_Level]:
 class DeviceFactor:
     def __init__(self, bands: Array, shape: Shape, stored: np.dtype) -> None:
         self.levels = _levels(*(*shape, 1)[:2])
-        self._form = f" STORED={kernels.C_TYPES[stored.char]}" * (stored != bands.dtype)
+        self._form = f" STORED={kernels.C_TYPES[stored.char]}"
         self.panels = [empty(bands, (int(level.lengths[0]),), stored) for level in self.levels]
-        self.work = [empty(bands, (int(level.lengths[1]),)) for level in self.levels]
+        self.work = [empty(bands, (int(level.lengths[1]),), float) for level in self.levels]
         below, self.nbytes = None, sum(panels.nbytes for panels in self.panels)
         for level, panels in zip(self.levels, self.panels, strict=True):
             triangles = empty(bands, (max(1, int(level.lengths[2])),))

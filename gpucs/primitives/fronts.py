@@ -11,7 +11,7 @@ import numpy as np
 from gpucs.backend import Array, Shape, linalg, on_host, threads
 from gpucs.primitives.device_fronts import DeviceFactor
 from gpucs.primitives.dissection import Group, plan
-from gpucs.primitives.jit import compiled
+from gpucs.primitives.jit import compiled, inlined
 
 SMALL = 96  # rows; above this, LAPACK and BLAS beat our own loop
 BATCH_ENTRIES = 2**23  # of large fronts assembled at a time, which bounds the scratch memory
@@ -20,7 +20,8 @@ BATCH_ENTRIES = 2**23  # of large fronts assembled at a time, which bounds the s
 def factor(bands: Array, shape: Shape, stored: Any = None) -> "HostFactor | DeviceFactor":
     """The Cholesky factor of the matrix that `huber.bands` describes, on a grid of `shape`.
 
-    It computes in the type of the bands, and keeps its panels in that or in `stored`.
+    It factors in the type of the bands, keeps its panels in that or in `stored`, and solves in
+    double precision.
     """
     kind = HostFactor if on_host(bands) else DeviceFactor
     return kind(bands, shape, np.dtype(stored or bands.dtype))
@@ -31,8 +32,7 @@ class HostFactor:
         self.levels = plan(*(*shape, 1)[:2])[::-1]
         self.panels: list[list[Array]] = []
         self.work = [
-            [np.empty((group.boxes, group.size), bands.dtype) for group in level]
-            for level in self.levels
+            [np.empty((group.boxes, group.size)) for group in level] for level in self.levels
         ]
         updates: list[Array] = []
         for level in self.levels:
@@ -42,7 +42,7 @@ class HostFactor:
         self.nbytes = sum(panel.nbytes for level in self.panels for panel in level)
 
     def solve(self, rhs: Array) -> Array:
-        """N⁻¹rhs, for a real rhs."""
+        """N⁻¹rhs, for a rhs of doubles."""
         x, flat = np.empty_like(rhs), rhs.reshape(-1)
         for depth, level in enumerate(self.levels):
             below = self.levels[depth - 1]
@@ -184,6 +184,12 @@ def _factor_small(
                 updates[box, i, j] = front[p + i, p + j]
 
 
+@inlined
+def _four_rows(panel: Array, k: int) -> tuple[Array, Array, Array, Array]:
+    """From column k on. Each is zero before its own diagonal."""
+    return panel[k, k:], panel[k + 1, k:], panel[k + 2, k:], panel[k + 3, k:]
+
+
 @compiled
 def _solve_forward(
     start: int,
@@ -208,7 +214,14 @@ def _solve_forward(
                 out[i] += left[box, left_pivots + sources[0, i]]
             if sources[1, i] >= 0:
                 out[i] += right[box, right_pivots + sources[1, i]]
-        for k in range(p - 1, -1, -1):  # backwards, so that out[k] is still the right-hand side
+        # Backwards, so that out[k] is still the right-hand side. Four pivots share a pass over it.
+        for k in range(p - 4, -1, -4):
+            rest, (a, b, c, d) = out[k:], _four_rows(panels[box], k)
+            u, v, w, z = rest[0], rest[1], rest[2], rest[3]
+            rest[0] = rest[1] = rest[2] = rest[3] = 0
+            for i in range(rest.size):
+                rest[i] += u * a[i] + v * b[i] + w * c[i] + z * d[i]
+        for k in range(p % 4 - 1, -1, -1):
             value, out[k] = out[k], 0
             rest, panel = out[k:], panels[box, k, k:]
             for i in range(rest.size):
@@ -224,7 +237,15 @@ def _solve_backward(
         known = work[box]
         for i in range(p, f):
             known[i] = x[origins[box] + pixels[i]]
-        for k in range(p):
+        for k in range(p % 4, p, 4):
+            rest, (a, b, c, d) = known[k:], _four_rows(panels[box], k)
+            u = v = w = z = 0.0
+            for i in range(rest.size):
+                u, v = u + a[i] * rest[i], v + b[i] * rest[i]
+                w, z = w + c[i] * rest[i], z + d[i] * rest[i]
+            for j, total in enumerate((u, v, w, z)):
+                x[origins[box] + pixels[k + j]] = total
+        for k in range(p % 4):
             rest, panel, total = known[k:], panels[box, k, k:], 0.0
             for i in range(rest.size):
                 total += panel[i] * rest[i]

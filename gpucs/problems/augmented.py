@@ -1,9 +1,10 @@
 """J(x) + ‖x‖²/2τ subject to Ax = b, for a gauge J."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-from gpucs.backend import Array, Shape, cast, linalg, namespace, with_precision
+from gpucs.backend import Array, cast, linalg, namespace, with_precision
 from gpucs.linear.partial_svd import Factors, PartialSVD, SparsePlusLowRank
 from gpucs.operators import Operator
 from gpucs.operators.spectral_norm import power_estimate
@@ -21,6 +22,7 @@ class Primal(Point):
     t: float
     residual: Array  # b − Ax, the gradient of the dual
     argument: Array = None  # of the proximal map
+    centre: Array = None  # that was added to it
 
 
 @dataclass
@@ -34,7 +36,7 @@ class Solved(Point):
 class Equality:
     """These problems stop on ‖Ax − b‖/‖b‖. Each x is optimal for the right-hand side Ax."""
 
-    shape: Shape  # of the data, with any gaps in it
+    shape: Any  # of the data, with any gaps in it
     boldness = 1.0  # how many times longer than the safe step a step can usually be
 
     def __init__(self, b: Array, tau: float, squared_norm: float) -> None:
@@ -56,7 +58,9 @@ class Equality:
     def certify(self, primal: Primal, tol: float) -> Certificate:
         miss = norm(primal.residual) / (self.size or 1.0)
         # A point on the way, for another τ, has a residual but solves no problem that was asked.
-        miss = miss if primal.t == self.tau else max(miss, 1.01 * tol)
+        if primal.t != self.tau:
+            moved = math.inf if primal.centre is None else self.distance(primal.x, primal.centre)
+            miss = max(miss, 1.01 * tol, min(1.0, moved / (norm(primal.y) or 1.0)))
         return Certificate(primal.x, self.objective(primal), None, miss, constrained=True)
 
 
@@ -73,7 +77,7 @@ class Augmented(Equality):
             v if centre is None else combine(1.0, v, 1.0, centre, out=v), t, accuracy
         )
         image = self.A.forward(x)
-        return Primal(x, y, t, combine(1.0, self.b, -1.0, image, out=image), v)
+        return Primal(x, y, t, combine(1.0, self.b, -1.0, image, out=image), v, centre)
 
     def certify(self, primal: Primal | Solved, tol: float) -> Certificate:
         if isinstance(primal, Primal):

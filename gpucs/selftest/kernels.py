@@ -142,7 +142,7 @@ def _fronts(draw: Draw, shape: Shape) -> Iterator[Any]:
     bands = huber.bands(stencil, draw(stencil.shape, real=True), g, 0.3, 0.5)
     for stored in dict.fromkeys([bands.dtype, np.dtype(np.float32)]):
         factor = fronts.factor(bands, stencil.shape, stored)
-        yield cast(factor.solve(draw(stencil.shape, real=True)), stored)
+        yield cast(factor.solve(cast(draw(stencil.shape, real=True), np.float64)), stored)
 
 
 def _cosine_filter(draw: Draw, shape: Shape) -> Iterator[Any]:

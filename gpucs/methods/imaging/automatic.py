@@ -1,9 +1,8 @@
 """What `"auto"` runs for `tv` and `analysis`."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
-
-import numpy as np
 
 from gpucs.linear.saddle import Saddle
 from gpucs.methods.base import Method, Progress, Step
@@ -11,80 +10,98 @@ from gpucs.methods.imaging.admm import ADMM
 from gpucs.methods.imaging.interior_point import READING, InteriorPoint
 from gpucs.methods.imaging.near_circulant import NearCirculant
 from gpucs.methods.imaging.pdncg import PDNCG
+from gpucs.methods.imaging.schedule import decay
 from gpucs.methods.imaging.splitting import Splitting
 from gpucs.methods.imaging.taut_string import TautString
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 
-NEWTON_TOL = 1e-6  # from the `methods` benchmark
-NEWTON_PIXELS = 2**20  # the factor then takes about 1 GB
+NEWTON_FROM = 1e-4  # the gap from which Newton steps may take over
+# Their count: FIRST_STEPS, and DECADE for each tenfold fall of the gap. See smoothing.py's tuning.
+FIRST_STEPS, DECADE, MOST_NEWTON_STEPS = 4, 5, 80
+NEWTON_PIXELS = 2**20  # the factor then takes about 600 MB
 # In steps so far. On a line, splitting is slow where stretches are long, and the taut string where
 # they are short; tuned on masks, blurs, partial DCTs and matrices of 1e3 and 1e5 columns.
 TAUT_FROM, TAUT_UNTIL = 200, 600
 PATIENCE = 500  # before a direct solve is even looked for
 GENERAL_COST = 20  # splitting is about this much slower to prove if T's null space is not known
 
-Stage = tuple[Method, Callable[[int], bool]]  # a method, and whether it is over after so many steps
+Stage = tuple[Method, Callable[[], bool]]  # a method, and whether it is over
 
 
 class Automatic(Method):
-    """The method that is usually quickest. Once it has taken as long as an interior-point solve
-    would, that takes over, for this run and for later ones of the same call.
+    """The method that is usually quickest. pdNCG takes over where its rate of progress says that
+    Newton steps will finish first. Once it has taken as long as an interior-point solve would, that
+    takes over, for this run and for later ones of the same call.
     """
 
     default_max_iter = ADMM.default_max_iter
 
-    def __init__(self, problem: Analysis, tol: float) -> None:
-        self.first = self.latest = _first_choice(problem, tol)
+    def __init__(self, problem: Analysis) -> None:
+        self.first = self.latest = _first_choice(problem)
         self.name = self.first.name
 
     def rough_steps(self, problem: Analysis) -> int | None:
         return self.latest.rough_steps(problem)
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
-        for method, is_over in self._stages(problem):
+        for method, is_over in self._stages(problem, progress):
             self.latest, self.name = method, self.first.name
             self.name += f", then {method.name}" * (method != self.first)
             for step in method.iterate(problem, start, progress):
                 yield step
-                if step.due and is_over(progress.iterations):
+                if step.due and is_over():
                     break
             start = step.point().carried()
 
-    def _stages(self, problem: Analysis) -> Iterator[Stage]:
+    def _stages(self, problem: Analysis, progress: Progress) -> Iterator[Stage]:
         direct, first = InteriorPoint(), self.first
+        overdue, newton = (partial(f, problem, progress) for f in (_is_overdue, _newton_pays))
         if self.latest != direct or direct.refuse(problem):
             first = NearCirculant() if first == direct else first  # for other rows of A
             if isinstance(first, Splitting) and not TautString().refuse(problem):
-                yield first, lambda steps: steps >= TAUT_FROM
-                yield TautString(), lambda steps: steps >= TAUT_UNTIL
-            yield first, partial(_is_overdue, problem, first)
+                yield first, lambda: progress.iterations >= TAUT_FROM
+                yield TautString(), lambda: progress.iterations >= TAUT_UNTIL
+            yield first, lambda: newton() or overdue()
+            if newton():
+                end = progress.iterations + MOST_NEWTON_STEPS
+                yield PDNCG(), lambda: progress.iterations >= end
+                yield first, overdue
         if not direct.refuse(problem):
-            yield direct, lambda steps: False
+            yield direct, lambda: False
 
 
-def _first_choice(problem: Analysis, tol: float) -> Method:
-    """Splitting wins at ordinary gaps, and at any gap where its steps are fast transforms. With a
-    matrix Newton steps overtake its slow tail, if their preconditioner is exact.
-    """
-    A, prior = problem.A, problem.prior
-    if A.tight and not TautString().refuse(problem):
+def _first_choice(problem: Analysis) -> Method:
+    if problem.A.tight and not TautString().refuse(problem):
         return TautString()
-    saddle = problem.saddle(0) if prior.reach is None else None
+    saddle = problem.saddle(0) if problem.prior.reach is None else None
     if saddle is not None and _cost_in_steps(problem, saddle) <= PATIENCE:
         return InteriorPoint()
-    suits = prior.stencil.planar and A.matrix is not None
-    suits &= not problem.nonneg and problem.dtype == np.float64
-    if tol < NEWTON_TOL and suits and A.shape[1] <= NEWTON_PIXELS:
-        return PDNCG()
     return ADMM() if problem.exact else NearCirculant()
 
 
-def _is_overdue(problem: Analysis, method: Method, steps: int) -> bool:
-    if isinstance(method, PDNCG):
-        return steps >= method.default_max_iter
-    saddle = problem.saddle(READING) if steps >= PATIENCE else None
-    return saddle is not None and steps >= _cost_in_steps(problem, saddle)
+def _newton_pays(problem: Analysis, progress: Progress) -> bool:
+    """Whether Newton steps win both the next decade of the gap and the rest of the way.
+
+    Their preconditioner is exact for a real plane. On a line an interior-point solve is cheaper.
+    """
+    stencil, (rows, pixels) = problem.prior.stencil, problem.A.shape
+    suits = stencil.planar and len(stencil.shape) == 2 and problem.dtype.kind == "f"
+    if not suits or PDNCG().refuse(problem) or pixels > NEWTON_PIXELS or progress.gap > NEWTON_FROM:
+        return False
+    # Seconds on two CPU cores. An operator with no structure is costed as a small matrix.
+    dense = problem.A.basis is None and not problem.A.tight
+    products = 5e-10 * min(rows, 1000) * pixels * dense
+    cost = (8e-3 + 2e-6 * pixels + 10 * products) / (7e-5 + 1e-8 * pixels + products)
+    done, power = progress.iterations, decay(progress)
+    decades = math.log10(max(progress.gap / progress.tol, 1.0))
+    whole = done * (10 ** (decades / power) - 1) > cost * (FIRST_STEPS + DECADE * decades)
+    return whole and done * (10 ** (1 / power) - 1) > cost * DECADE
+
+
+def _is_overdue(problem: Analysis, progress: Progress) -> bool:
+    saddle = problem.saddle(READING) if progress.iterations >= PATIENCE else None
+    return saddle is not None and progress.iterations >= _cost_in_steps(problem, saddle)
 
 
 def _cost_in_steps(problem: Analysis, saddle: Saddle) -> float:

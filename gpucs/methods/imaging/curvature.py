@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucs.backend import Array, by_parts, is_complex, namespace
+from gpucs.backend import Array, by_parts, cast, is_complex, namespace
 from gpucs.linear.conjugate_gradients import Map, conjugate_gradients
 from gpucs.primitives import fronts, huber
 from gpucs.primitives.vectors import combine
 from gpucs.problems.priors import Prior
 
 INNER_STEPS = 15  # the paper's choice where no factor fits
+SINGLE_RIDGE = 1e-6  # over the largest entries; a single-precision factor breaks down near 1e-7
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,11 @@ class Curvature:
 
     def _factored(self, ridge: float) -> Map:
         # Rounding in the Schur complements is about ε/μ, and must not outweigh the ridge.
-        ridge = max(ridge, 1e-14 / self.mu)
+        ridge = max(ridge, 2.5e-15 * self.prior.size**2 / self.mu)
         bands = huber.bands(self.prior.stencil, self.lifted, self.g, self.mu, ridge)
         bands /= ridge  # so that in any units the panels lie within the range of single precision
+        if ridge * self.mu >= SINGLE_RIDGE * self.prior.size**2:
+            bands = cast(bands, np.float32)
         factor = fronts.factor(bands, self.prior.stencil.shape, stored=np.float32)
         return lambda r: by_parts(factor.solve, r) if is_complex(r) else factor.solve(r)
 

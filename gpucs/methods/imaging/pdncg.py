@@ -8,38 +8,44 @@ conjugate gradients method for compressed sensing problems". For f = ½‖Ax −
     x ← x + αΔx, with α by Armijo's rule
 
 Departures: B's cross terms have the sign that finite differences confirm; PCG stops in the
-preconditioned norm, which takes less than half the Newton steps; μ starts from the scale of the
-data and falls whenever the smoothed problem is solved as well as it fits the true one, until the
-true gap meets `tol`; λ has no continuation. It computes in double precision, as 1/μ demands.
+preconditioned norm, which takes less than half the Newton steps; μ follows the rule of
+smoothing.py; λ has no continuation. It computes in double precision, as 1/μ demands, but for the
+preconditioner's factor, which is kept once the steps hardly move.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, field
+from functools import partial
 
 from gpucs import checks
 from gpucs.backend import Array, cast
-from gpucs.linear.conjugate_gradients import conjugate_gradients
+from gpucs.linear.conjugate_gradients import Map, conjugate_gradients
+from gpucs.linear.spectral import quick_filter
 from gpucs.methods.base import Method, Progress, Step
+from gpucs.methods.imaging.admm import ADMM
 from gpucs.methods.imaging.curvature import Curvature
 from gpucs.methods.imaging.dual_search import Searching
+from gpucs.methods.imaging.smoothing import Smoothing
+from gpucs.operators import Operator
+from gpucs.operators.bases import COSINE
 from gpucs.primitives import huber
-from gpucs.primitives.vectors import combine, dot, norm, read_dot
+from gpucs.primitives.vectors import combine, dot, ratio, read_dot
 from gpucs.problems.analysis import Analysis, PrimalDual
 from gpucs.problems.base import Point
 
 ARMIJO_SHRINK, ARMIJO_SLOPE = 0.9, 1e-3  # the paper's τ1 and τ2
 BACKTRACKS = 10  # at the paper's rate; then the step is halved, so that f always falls
-MU_CUT = 0.3
-# Smoothing adds less than λμ a group to the objective. μ is cut once the Newton decrement is below
-# SOLVED times that. Once that is within ENOUGH times the gap aimed at, μ stays until g, which lags
-# x, has SETTLED too. Tuned on phantoms and photographs from 25% of their DCT.
-SOLVED, SETTLED, ENOUGH = 0.1, 1e-4, 3.0
+# ADMM supplies the start up to a gap of WARM_GAP, or WARM_ABOVE times tol if that is larger. Beyond
+# WARM_STEPS it is slower than Newton steps. Tuned with the constants of smoothing.py.
+WARM_GAP, WARM_ABOVE, WARM_STEPS = 3e-6, 10.0, 600
+UNCHECKED = 3  # steps in a row, at most, while their gap cannot meet tol
 
 
 @dataclass(frozen=True)
 class PDNCG(Method):
     """`eta` is PCG's relative tolerance, and `rho` stands for AᴴA in the preconditioner (by default
     its typical diagonal). `mu` is the least smoothing; with one, the gap may never meet `tol`.
+    Unless `warm_start` is false, as in the paper, ADMM supplies the start where there is no `x0`.
     """
 
     eta: float = 0.1
@@ -47,6 +53,7 @@ class PDNCG(Method):
     mu: float | None = None
     preconditioned: bool = True
     max_pcg_steps: int = 1000
+    warm_start: bool = field(default=True, repr=False)  # a stack's store holds the repr
 
     name = "pdncg"
     default_max_iter = 200
@@ -58,6 +65,7 @@ class PDNCG(Method):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name))
         checks.count("max_pcg_steps", self.max_pcg_steps)
+        checks.flag("warm_start", self.warm_start)
 
     def refuse(self, problem: Analysis) -> str | None:
         if not problem.misfit.quadratic:
@@ -68,52 +76,77 @@ class PDNCG(Method):
         if problem.is_trivial:
             yield Step(lambda: Point(problem.flat()), count=0)
         A, prior, lam = problem.A, problem.prior, problem.lam
+        gap = progress.gap
+        if start is None and self.warm_start:
+            start, gap = yield from _warmed(problem, progress.tol)
         x = problem.back_projection() if start is None else cast(start.x, problem.double)
-        g, mu = prior.field(x), problem.length
-        if start is not None:
-            mu = 0.1 * problem.penalty(x) / prior.groups or mu
-            g += start.g if isinstance(start, PrimalDual) else 0
-        floor = self.mu or 1e-13 * problem.length
-        mu, rho = max(mu, floor), self.rho or problem.typical_curvature
+        g = prior.field(x)
+        g += start.g if isinstance(start, PrimalDual) else 0
+        smoothing = Smoothing(problem, self.mu, progress.tol, None if start is None else x, gap)
         if problem.exact or prior.reach is None:
             problem.system(problem.double)  # the certificate's set-up belongs before the loop
+        del start
 
         def point() -> Point:
-            return Searching(x, g.copy(), rounds=8)
+            return Searching(x, g.copy(), rounds=8 if smoothing.is_small_enough else 2)
 
         yield Step(point, due=False, count=0)
+        inverse, normal, unchecked = None, _normal(A, x), 0
         while True:
-            r, lifted, out = problem.residual(x), prior.lift(x), prior.buffer(x)
+            r, lifted, out, mu = problem.residual(x), prior.lift(x), prior.buffer(x), smoothing.mu
             huber.gradient(prior.stencil, lifted, mu, out)
             descent = combine(1.0, A.adjoint(r), -lam, prior.lower(out))
-            dx, inner = self._newton_step(problem, Curvature(prior, lifted, g, mu), rho, descent)
+            curvature = Curvature(prior, lifted, g, mu)
+            inverse = inverse or self._preconditioner(problem, curvature)
+            hessian = partial(_hessian, normal, lam, curvature)
+            dx, inner, _ = conjugate_gradients(
+                hessian, inverse[0], descent.copy(), self.max_pcg_steps, self.eta, not inverse[1]
+            )
             decrement, step = read_dot(descent, dx), prior.lift(dx)
             huber.update_dual(prior.stencil, lifted, g, mu, step)
             alpha = _armijo(problem, r, A.forward(dx), lifted, step, mu, decrement)
             x = combine(1.0, x, alpha, dx)
-            yield Step(point, inner=inner)
-            if mu == floor and (not alpha or decrement <= 1e-13 * norm(r) ** 2):
+            if not smoothing.is_steady(decrement) or alpha < 1 or not inverse[1]:
+                inverse = None  # before the check, which needs the memory
+            due = not self.warm_start or smoothing.is_near(decrement) or unchecked == UNCHECKED
+            unchecked = 0 if due else unchecked + 1
+            yield Step(point, due=due, inner=inner)
+            if not smoothing.follow(decrement if alpha else 0.0, progress.latest):
                 return
-            smoothing = lam * mu * prior.groups
-            aim = progress.tol * progress.latest.objective
-            enough = self.mu is None and smoothing <= ENOUGH * aim
-            if not alpha or decrement <= (SETTLED if enough else SOLVED) * smoothing:
-                mu = max(MU_CUT * mu, floor)
+            inverse = inverse if smoothing.mu == mu else None
 
-    def _newton_step(
-        self, problem: Analysis, curvature: Curvature, rho: float, descent: Array
-    ) -> tuple[Array, int]:
-        def hessian(p: Array) -> Array:
-            out = problem.A.normal(p)
-            return combine(1.0, out, problem.lam, curvature(p), out=out)
+    def _preconditioner(self, problem: Analysis, curvature: Curvature) -> tuple[Map, bool]:
+        if not self.preconditioned:
+            return (lambda r: r.copy()), True
+        return curvature.inverse((self.rho or problem.typical_curvature) / problem.lam)
 
-        precondition, exact = (lambda r: r.copy()), True
-        if self.preconditioned:
-            precondition, exact = curvature.inverse(rho / problem.lam)
-        dx, steps, _ = conjugate_gradients(
-            hessian, precondition, descent.copy(), self.max_pcg_steps, self.eta, not exact
-        )
-        return dx, steps
+
+def _normal(A: Operator, like: Array) -> Map:
+    """AᴴA. Where it is diagonal in the DCT, a division by its reciprocals is quicker."""
+    if A.basis != COSINE or A.tight or A.real_domain:
+        return A.normal
+    divisors = ratio(1.0, A.eigenvalues(like))
+    divide = quick_filter(COSINE, divisors, divisors, like, lasting=True)
+    return lambda p: divide(p.copy(), 0.0)
+
+
+def _hessian(normal: Map, lam: float, curvature: Curvature, p: Array) -> Array:
+    out = normal(p)
+    return combine(1.0, out, lam, curvature(p), out=out)
+
+
+def _warmed(problem: Analysis, tol: float) -> Generator[Step, None, tuple[Point, float]]:
+    """A start from ADMM, and its gap. The driver sees these steps only so that it can stop them."""
+    yield Step(lambda: Point(problem.flat()), due=False, count=0)
+    own = Progress(max(WARM_ABOVE * tol, WARM_GAP))
+    for step in ADMM().iterate(problem, None, own):
+        own.iterations += step.count
+        yield Step(step.point, due=False, count=0)
+        if step.due:
+            own.note(problem.certify(step.point(), own.tol))
+            if own.gap <= own.tol or own.iterations >= WARM_STEPS:
+                break
+    return step.point(), own.gap
 
 
 def _armijo(
@@ -122,11 +155,11 @@ def _armijo(
     """The first step that lowers f enough, or zero if rounding hides every decrease."""
     stencil = problem.prior.stencil
     before, linear, square = huber.value(stencil, lifted, mu), dot(r, image), dot(image, image)
-    alpha = 1.0
+    alpha, rounding = 1.0, 1e-14 * problem.lam * before
     for trial in range(BACKTRACKS + 25):
         after = huber.value(stencil, combine(1.0, lifted, alpha, step), mu)
         change = problem.lam * (after - before) - alpha * linear + alpha**2 / 2 * square
-        if bool(change <= -ARMIJO_SLOPE * alpha * slope):
+        if bool(change <= rounding - ARMIJO_SLOPE * alpha * slope):
             return alpha
         alpha *= ARMIJO_SHRINK if trial < BACKTRACKS else 0.5
     return 0.0
