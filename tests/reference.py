@@ -60,6 +60,12 @@ def weighted_l1(weights=1.0):
     return lambda x: cp.sum(cp.multiply(weights, cp.abs(x)))
 
 
+def group_norms(labels, weights=None):
+    weights = np.ones(len(labels)) if weights is None else weights
+    members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    return lambda x: sum(weights[each[0]] * cp.norm(x[each]) for each in members)
+
+
 def least(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     with warnings.catch_warnings():

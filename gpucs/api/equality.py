@@ -85,6 +85,7 @@ def complete_matrix(
     of them, to a duality gap of `tol`, by default 1e-4.
     """
     call, tau = _call("complete_matrix", options, tau, M), _tau_for(sigma, tau)
+    hint = None if tau else Hint(call.name)
     with call.active():
         rows, columns, values, shape = _known_entries(call, M, mask)
         dtype = call.answer_type(values.dtype)
@@ -109,7 +110,7 @@ def complete_matrix(
             return CompletionResult(None, tau=problem.tau, factors=factors, **fields)
 
         noisy = None if sigma is None else Noisy(problem, float(sigma), problem.matrix)
-        return _solve(call, noisy or problem, DualGradient(), package)
+        return _solve(call, noisy or problem, DualGradient(), package, hint=hint)
 
 
 def robust_pca(
@@ -129,6 +130,7 @@ def robust_pca(
     ‖L‖* + λ‖S‖₁ subject to ‖L + S − D‖ ≤ σ, to a duality gap of `tol`, by default 1e-4.
     """
     call, tau = _call("robust_pca", options, tau, D), _tau_for(sigma, tau)
+    hint = None if tau else Hint(call.name)
     lam = None if lam is None else checks.number("lam", lam)
     with call.active():
         D, known = _with_gaps(call, "D", D, None)
@@ -145,7 +147,7 @@ def robust_pca(
             return RobustPCAResult(L, tau=problem.tau, low_rank=L, sparse=S, **fields)
 
         noisy = None if sigma is None else Noisy(problem, float(sigma), lambda y: y, lam)
-        return _solve(call, noisy or problem, DualGradient(continuation=True), package, lam)
+        return _solve(call, noisy or problem, DualGradient(continuation=True), package, lam, hint)
 
 
 class _SumOfTwo(Operator):
@@ -186,15 +188,16 @@ def _solve(
     auto: Method,
     package: Callable[..., Result],
     lam: float | None = None,
+    hint: Hint | None = None,
 ) -> Result:
     method = call.method(METHODS, problem, lambda: auto)
     if isinstance(problem, Noisy):
         limits, criterion = call.limits(NOISY_TOL), "duality gap and excess over sigma"
     else:
         limits, criterion = call.limits(precise_tol(problem.b.dtype)), "relative residual"
-        limits = limits if call.name == "augmented" else replace(limits, callback=Hint(call.name))
     report = Report(criterion, lam, package=package)
-    return call.result(call.run(problem, method, limits, None, report), report)
+    run = call.run(problem, method, replace(limits, callback=hint), None, report)
+    return call.result(run, report)
 
 
 def _with_gaps(call: Call, name: str, matrix: Any, mask: Any) -> tuple[Array, Array]:

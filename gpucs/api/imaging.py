@@ -12,7 +12,7 @@ from gpucs.methods import ADMM, PDNCG, NearCirculant
 from gpucs.methods.imaging.automatic import Automatic
 from gpucs.methods.imaging.interior_point import InteriorPoint
 from gpucs.methods.imaging.taut_string import TautString
-from gpucs.operators import as_operator
+from gpucs.operators.foreign import adopt
 from gpucs.operators.gradient import Differences
 from gpucs.operators.vetting import Vetted
 from gpucs.operators.views import OnReals, reshaped
@@ -92,7 +92,7 @@ def analysis(
     call, nonneg = Call("analysis", options, b, home_of(A)), checks.flag("nonneg", nonneg)
     lam, sigma = penalised.check_balance(lam, sigma)
     with call.active():
-        T = as_operator(transform, "transform", call.device)
+        T = adopt(transform, "transform", call.device)
         real = T.real_domain or nonneg
         A, misfit, dtype = measurements(call, A, b, Noise(weights), real=real, pack=True)
         if not checks.agree(T.ishape, A.ishape):

@@ -8,8 +8,8 @@ import numpy as np
 from gpucs import checks
 from gpucs.api.call import Call
 from gpucs.backend import Array, Shape, cast, complex_type, is_complex, namespace
-from gpucs.operators import Operator, as_operator
-from gpucs.operators.foreign import Foreign
+from gpucs.operators import Operator
+from gpucs.operators.foreign import Foreign, adopt
 from gpucs.operators.patterns import packed
 from gpucs.operators.vetting import Vetted
 from gpucs.operators.views import Counted, OnReals, reshaped
@@ -41,7 +41,7 @@ def measurements(
 
     `pack` spends a pass over a matrix, in the hope of making each later product cheaper.
     """
-    operator = as_operator(A, "A", call.device)
+    operator = adopt(A, "A", call.device)
     if operator is not A and isinstance(operator, Foreign):
         call.count(operator.calls)
     b = call.array("b", b, finite=noise.weights is None)

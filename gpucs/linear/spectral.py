@@ -13,12 +13,14 @@ from gpucs.primitives.vectors import divide_spectrum
 class Filter:
     """x ↦ (weight·first + second)⁺x, for two spectra in one basis."""
 
+    overwrites = True  # its x
+
     def __init__(self, basis: Basis, first: Array, second: Array, like: Array) -> None:
         self.basis, self.real = basis, not is_complex(like)
         self.first, self.second = (basis.restrict(v, self.real) for v in (first, second))
 
     def __call__(self, x: Array, weight: Scalar, offset: Array = None) -> Array:
-        """This overwrites x. `offset` is added to its coefficients first."""
+        """`offset` is added to its coefficients first."""
         c = self.analyse(x)
         divide_spectrum(c, offset, weight, self.first, self.second)
         return self.basis.synthesise(c, x.shape, self.real)
@@ -48,6 +50,8 @@ class FusedFilter(Filter):
 
 class FoldedFilter(Filter):
     """The same in fewer launches, and in fewer still for images that stay in folded order."""
+
+    overwrites = False
 
     def __call__(self, x: Array, weight: Scalar, offset: Array = None) -> Array:
         return dct.fold(self.folded(dct.fold(x), weight, offset), undo=True)

@@ -34,8 +34,16 @@ def is_operator(value: Any) -> bool:
     return any(all(hasattr(value, name) for name in kind) for kind in kinds)
 
 
-def as_operator(A: Any, name: str = "A", device: Device | None = None) -> Operator:
-    """An operator from an array, a sparse matrix, or a SciPy, CuPy, PyLops or SigPy operator."""
+def as_operator(A: Any, name: str = "A", device: Device = CPU) -> Operator:
+    """An operator from an array, a sparse matrix, or a SciPy, CuPy, PyLops or SigPy operator.
+
+    One of those is tested on `device`; by default on the CPU, or else on the GPU that it works on.
+    """
+    return adopt(A, name, None if device == CPU else device)
+
+
+def adopt(A: Any, name: str, device: Device | None) -> Operator:
+    """The same for an operator that has to work on this very device, if one is given."""
     if isinstance(A, Operator):
         return A
     if is_operator(A):

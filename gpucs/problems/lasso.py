@@ -11,7 +11,7 @@ from gpucs.linear.fit import fit, unit_scales
 from gpucs.linear.span import Span
 from gpucs.operators import Operator
 from gpucs.operators.views import ColumnScaled
-from gpucs.primitives.vectors import read_dot
+from gpucs.primitives.vectors import read_grams
 from gpucs.problems.base import Certificate, Point
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.norms import Norms
@@ -98,7 +98,8 @@ class Lasso(Penalised):
         if isinstance(point, Fitted):
             r, pull = point.r, point.correlation
             misfit = self.misfit.value(r if self.dtype == self.double else self.residual(x))
-            drift = abs(read_dot(r, self.b - r) - read_dot(pull, cast(point.x, self.double)))
+            fitted, pulled = read_grams((r, self.b - r), (pull, cast(point.x, self.double)))
+            drift = abs(fitted[1] - pulled[1])
         else:
             misfit = self.misfit.value(r := self.residual(x))
             r = point.y if isinstance(point, Paired) else r

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucs.backend import Array, Constant, namespace, with_precision
 from gpucs.primitives import splitting
-from gpucs.primitives.vectors import combine, dot, norm, read_dot
+from gpucs.primitives.vectors import combine, dot, norm, read_grams
 from gpucs.problems.base import Ray
 
 
@@ -103,7 +103,8 @@ class Squares(Misfit):
         return t * inner - 0.5 * (t * length) ** 2
 
     def ray(self, y: Array, peak: float, excess: float = 0.0) -> Ray:
-        return (read_dot(y, self.b) - excess) / peak, norm(y) / peak
+        square, inner, _ = read_grams((y, self.b))[0]
+        return (inner - excess) / peak, square**0.5 / peak
 
 
 class Counts(Misfit):

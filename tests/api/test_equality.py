@@ -4,8 +4,9 @@ import pytest
 import scipy.sparse as sp
 
 import gpucs
+from gpucs import operators as ops
 from gpucs.methods import DualGradient
-from tests.reference import least, relative, spikes, steps_image, total_variation
+from tests.reference import dense, least, relative, spikes, steps_image, total_variation
 
 LABELS = np.arange(24) % 6
 GAUGES = {
@@ -107,3 +108,18 @@ def test_robust_pca_at_a_small_tau_is_not_just_recovery(method, rng):
 def test_zero_matrices():
     assert not gpucs.robust_pca(np.zeros((4, 3))).x.any()
     assert not gpucs.complete_matrix(np.zeros((4, 3), "f4")).x.any()
+
+
+@pytest.mark.parametrize("kind", ["matrix", "mask", "fourier", "single"])
+def test_total_variation_at_the_defaults(kind, rng):
+    mask, image = rng.random((8, 8)) < 0.5, steps_image((8, 8), rng)
+    A = {"mask": ops.Mask(mask), "fourier": ops.PartialFourier(mask)}.get(kind)
+    A = A or ops.as_operator(
+        rng.standard_normal((30, 64)).astype("f4" if kind == "single" else "f8")
+    )
+    b = A @ image.ravel().astype(A.precision or float)
+    result = gpucs.augmented(A, b, gauge="tv", shape=(8, 8))
+    x, M = cp.Variable(64, complex=A.is_complex), dense(A.forward, A.ishape)
+    best = least(total_variation((8, 8))(x) + cp.sum_squares(x) / (2 * result.tau), [M @ x == b])
+    assert result.converged and result.x.dtype == b.dtype
+    assert result.objective == pytest.approx(best, rel=1e-3 if kind == "single" else 2e-5)

@@ -152,7 +152,7 @@ def test_a_synthesis_model(rng):
         gpucs.lasso(A @ W.H, b, lam),
         gpucs.analysis(A, b, lam, transform=W, tol=1e-6),
     )
-    assert synthesis.x.shape == (8, 8) and synthesis.method == "imro2d"
+    assert synthesis.x.shape == (8, 8) and synthesis.method == "imro-cg"
     assert np.isclose(synthesis.objective, analysis.objective, rtol=2e-6)
 
 

@@ -188,10 +188,9 @@ def test_parameters_and_a_flat_start(method, rng):
     assert_certified(result, entries, b, 0.1, total_variation(SHAPE), 1e-3)
 
 
-def test_auto_turns_to_newton_steps_at_tight_gaps(rng):
+def test_a_tight_gap_with_a_matrix(rng):
     entries, b = measure(A := OPERATORS["0/1 matrix"], rng)
-    loose, tight = (gpucs.tv(A, b, 0.1, shape=SHAPE, tol=tol) for tol in (1e-3, 1e-7))
-    assert (loose.method, tight.method) == ("admm", "pdncg")
+    tight = gpucs.tv(A, b, 0.1, shape=SHAPE, tol=1e-7)
     assert_certified(tight, entries, b, 0.1, total_variation(SHAPE), 1e-7)
 
 

@@ -117,9 +117,9 @@ def test_admm_does_not_wait_between_checks(machine, monkeypatch, kind, nonneg, r
 @emulated
 def test_pdncg_waits_once_a_pcg_step(machine, monkeypatch):
     A = ops.PartialDCT(MASK)
-    b = A @ shepp_logan(16)
+    b, method = A @ shepp_logan(16), PDNCG(eta=1e-3, warm_start=False)
     steps = traffic(
-        machine, monkeypatch, lambda: gpucs.tv(A, b, 0.02, method=PDNCG(eta=1e-3), device="cuda")
+        machine, monkeypatch, lambda: gpucs.tv(A, b, 0.02, method=method, device="cuda")
     )
     assert sum(step.inner for step, _ in steps) > 5 * len(steps)
     for _, asked in steps[2:]:  # the first step uploads the dissection's plan

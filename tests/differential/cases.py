@@ -92,12 +92,15 @@ def _analysis(rng, case, columns):
     return truth, pick(rng, *ignored) if ignored else np.zeros(n)
 
 
-def _lasso(rng, case, each):
+def _lasso(rng, case, each, labels):
     n = math.prod(case.shape)
     lams = (
         rng.uniform(0.5, 2, n) * (rng.random(n) > pick(rng, 0, 0.05, 0.3)) if each else np.ones(n)
     )
     case.prior, case.T = reference.weighted_l1(lams), np.diag(lams)
+    if labels is not None:
+        lams, case.options["groups"] = lams[labels], labels.reshape(case.shape)
+        case.prior, case.T = reference.group_norms(labels, lams), np.diag(lams)
     return rng.standard_normal(n) * (rng.random(n) < 0.2) + np.eye(1, n)[0], 1.0 * (lams == 0)
 
 
@@ -121,6 +124,9 @@ def _measure(rng, case, truth, noise, single):
 def _operator(rng, case, single):
     A = parts.measurement(rng, case.shape)
     A = parts.composed(rng, A, case.shape) if rng.random() < 0.25 else A
+    if case.call == "lasso" and not isinstance(A, np.ndarray) and A.ishape == case.shape:
+        W = ops.Wavelet(case.shape, "haar", 1)
+        A = A @ W.H if W.oshape == case.shape and case.shape[0] % 4 == 0 else A
     if isinstance(A, np.ndarray) and (single or rng.random() < 0.1):
         A = A.astype({"f": "f4", "c": "c8"}[A.dtype.kind])
     case.A = _dense(A)
@@ -134,6 +140,7 @@ def _stop(rng, case, start):
     if rng.random() < 0.15:
         names = METHODS[case.call]
         names = names[:2] if options.get("nonneg") and case.call != "lasso" else names
+        names = ["imro-cg", "fista"] if "groups" in options else names
         options["method"], options["max_iter"] = pick(rng, *names), 150
     if rng.random() < 0.05:
         options["tol"], options["max_iter"] = pick(rng, 0.1, 1e-5, 1e-8), 1000
@@ -152,11 +159,15 @@ def draw(seed):
     balance = pick(rng, *["lam"] * 12, "sigma", "sigma", "sigma", "exact", "auto")
     each = call == "lasso" and balance == "lam" and rng.random() < 0.6
     columns = _unit(rng, 0.2 * ((each or call == "analysis") and not single), n)
+    labels = None
+    if call == "lasso" and (other := np.random.default_rng([seed, 1])).random() < 0.3:
+        labels = other.integers(0, n // 2, n)
+        columns = columns[labels]
     if call == "tv":
         truth, ignored = _tv(rng, case)
     else:
         truth, ignored = (
-            _lasso(rng, case, each) if call == "lasso" else _analysis(rng, case, columns)
+            _lasso(rng, case, each, labels) if call == "lasso" else _analysis(rng, case, columns)
         )
     if rng.random() < 0.2:
         options["nonneg"], truth = True, np.maximum(truth, 0)

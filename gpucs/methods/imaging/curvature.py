@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucs.backend import Array, by_parts, cast, is_complex, namespace
+from gpucs.backend import Array, by_parts, is_complex, multiplied, namespace
 from gpucs.linear.conjugate_gradients import Map, conjugate_gradients
 from gpucs.primitives import fronts, huber
 from gpucs.primitives.vectors import combine
@@ -46,9 +46,9 @@ class Curvature:
         # Rounding in the Schur complements is about ε/μ, and must not outweigh the ridge.
         ridge = max(ridge, 2.5e-15 * self.prior.size**2 / self.mu)
         bands = huber.bands(self.prior.stencil, self.lifted, self.g, self.mu, ridge)
-        bands /= ridge  # so that in any units the panels lie within the range of single precision
-        if ridge * self.mu >= SINGLE_RIDGE * self.prior.size**2:
-            bands = cast(bands, np.float32)
+        single = ridge * self.mu >= SINGLE_RIDGE * self.prior.size**2
+        # Scaled, so that in any units the panels lie within the range of single precision.
+        bands = multiplied(bands, 1 / ridge, np.float32 if single else None)
         factor = fronts.factor(bands, self.prior.stencil.shape, stored=np.float32)
         return lambda r: by_parts(factor.solve, r) if is_complex(r) else factor.solve(r)
 

@@ -127,7 +127,7 @@ def _normal(A: Operator, like: Array) -> Map:
         return A.normal
     divisors = ratio(1.0, A.eigenvalues(like))
     divide = quick_filter(COSINE, divisors, divisors, like, lasting=True)
-    return lambda p: divide(p.copy(), 0.0)
+    return lambda p: divide(p.copy() if divide.overwrites else p, 0.0)
 
 
 def _hessian(normal: Map, lam: float, curvature: Curvature, p: Array) -> Array:
