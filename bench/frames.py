@@ -1,13 +1,10 @@
-"""ℓ1-analysis at full size, and choosing λ."""
-
-from functools import partial
+"""ℓ1-analysis at full size."""
 
 import numpy as np
 
 import gpucs
-from bench.common import PICTURES, best_time, relative, table
+from bench.common import relative, table
 from gpucs import operators as ops
-from gpucs.phantoms import low_frequency_mask, psnr
 
 
 def radar(setting):
@@ -29,21 +26,3 @@ def radar(setting):
         ("", "SNR, dB", "seconds", "steps", "gap"),
         [("gpucs", *row), ("printed", 64.7, 525, "", "")],
     )
-
-
-def auto(setting):
-    """lam="auto": PSNR less that of the best λ on a grid, and its time over one solve's."""
-    rng, rows = setting.rng(), []
-    for name in PICTURES:
-        image, cells = setting.load(f"{name}.png"), []
-        for A in (ops.PartialDCT(low_frequency_mask(image.shape, 0.25)), ops.Identity(image.shape)):
-            for noise in (0.02, 0.1):
-                solve = partial(gpucs.tv, A, A @ image + noise * rng.standard_normal(A.oshape))
-                best = max(
-                    psnr(solve(lam).x, image) for lam in noise * 2 ** np.arange(-4, 0.6, 0.5)
-                )
-                seconds, result = best_time(partial(solve, "auto"), 2)
-                one = best_time(partial(solve, result.lam), 2)[0]
-                cells.append(f"{psnr(result.x, image) - best:+.2f} dB, {seconds / one:.1f}×")
-        rows.append((name, *cells))
-    table(("", "25% DCT, noise 0.02", "0.1", "denoising, 0.02", "0.1"), rows)

@@ -22,6 +22,7 @@ from gpucs.backend import (
 from gpucs.errors import NonFiniteError
 
 Checked = TypeVar("Checked")
+NUMBERS = int, float, complex, np.number, np.bool_
 
 
 def _on_its_device(check: Callable[..., Checked]) -> Callable[..., Checked]:
@@ -69,9 +70,34 @@ def raw_array(name: str, value: Any) -> Array:
     if value is None or isinstance(value, str | bytes):
         raise TypeError(f"{name} is {value!r}; pass an array of numbers.")
     try:
-        return np.asarray(value) if on_host(value) else value
+        return _numbers(value) if on_host(value) else value
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+
+
+def _numbers(value: Any) -> Array:
+    """A data frame of mixed or nullable columns, or an array of objects, may yet be all numbers."""
+    if hasattr(value, "isna") and hasattr(value, "columns"):  # pandas
+        kinds = {column: dtype.kind for column, dtype in value.dtypes.items()}
+        if set(kinds.values()) <= set("biufc"):
+            types = (getattr(dtype, "numpy_dtype", dtype) for dtype in value.dtypes)
+            common = np.result_type(*(t if isinstance(t, np.dtype) else float for t in types), "f2")
+            single = common.kind == "f" and common.itemsize < 8 and "f" in kinds.values()
+            dtype = "f4" if single else np.result_type(common, float)
+            return value.to_numpy(dtype=dtype, na_value=np.nan)
+    array = np.asarray(value)
+    if array.dtype != object:
+        return array
+    array = np.where(value.isna(), np.nan, array) if hasattr(value, "isna") else array
+    odd = (k for k, entry in enumerate(array.flat) if not isinstance(entry, NUMBERS))
+    if (first := next(odd, None)) is None:
+        return np.array(array.tolist())
+    if hasattr(value, "columns"):
+        raise TypeError(
+            f"its column {value.columns[first % array.shape[1]]!r} holds "
+            f"{array.flat[first]!r:.40}. Drop that column, or encode it with pandas.get_dummies."
+        )
+    return array
 
 
 @_on_its_device

@@ -7,17 +7,32 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from gpucs.backend import compiling
 from gpucs.errors import NonFiniteError
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.problems.base import Certificate, Point, Problem
 from gpucs.result import Record
 
 
+class Clock:
+    def __init__(self) -> None:
+        self._started, self._compiled = time.perf_counter(), compiling.seconds
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def solving(self) -> float:
+        """The seconds that did not go to a compiler."""
+        return self.seconds - (compiling.seconds - self._compiled)
+
+
 @dataclass(frozen=True)
 class Limits:
     tol: float
     max_iter: int | None = None  # None leaves it to the method
-    started: float = dataclasses.field(default_factory=time.perf_counter)
+    clock: Clock = dataclasses.field(default_factory=Clock)
     max_time: float = math.inf
     callback: Callable[["Run"], Any] | None = None  # a true value stops the run
     show_bar: bool = False
@@ -25,11 +40,11 @@ class Limits:
 
     def inner(self, tol: float, max_iter: int | None = None) -> "Limits":
         """Limits for a quiet solve within this one, on the same clock."""
-        return Limits(tol, max_iter, self.started, self.max_time)
+        return Limits(tol, max_iter, self.clock, self.max_time)
 
     @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self.started
+    def are_late(self) -> bool:
+        return self.clock.solving >= self.max_time
 
 
 class Run:
@@ -65,8 +80,7 @@ class Run:
         for step in self.method.iterate(self.problem, start, self.progress):
             self._step = step
             self.progress.iterations += step.count
-            late = self.limits.seconds >= self.limits.max_time
-            if late or self.progress.iterations >= (self.limits.max_iter or 0):
+            if self.limits.are_late or self.progress.iterations >= (self.limits.max_iter or 0):
                 break
         return self.resume_point()
 
@@ -84,7 +98,7 @@ class Run:
             self._inner_steps += step.inner
             if progress.iterations >= max_iter:
                 self.status = limits.spent
-            elif limits.seconds >= limits.max_time:
+            elif limits.are_late:
                 self.status = "max_time"
             if step.due or self.status != "running":
                 self._check(step)
@@ -109,7 +123,7 @@ class Run:
         self.best = _better(self.best, latest, self.limits.tol) if self.history else latest
         iterations, gap, self._checked = self.progress.iterations, self.best.gap, True
         self.progress.note(latest, gap)
-        seconds = self.limits.seconds
+        seconds = self.limits.clock.seconds
         self.history.append(
             Record(iterations, seconds, self.best.objective, gap, self._inner_steps)
         )

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from gpucs.backend import (
     Array,
     Device,
     Shape,
+    compiling,
     complex_type,
     device_of,
     is_complex,
@@ -25,7 +25,7 @@ from gpucs.backend import (
     select,
     threads,
 )
-from gpucs.driver import Limits, Run
+from gpucs.driver import Clock, Limits, Run
 from gpucs.errors import ConvergenceWarning, NonFiniteError
 from gpucs.methods.base import Method
 from gpucs.operators import Operator
@@ -77,7 +77,7 @@ class Call:
     """One call of the library. `inputs` decide the device if nothing else does; the first is b."""
 
     def __init__(self, name: str, options: Options, *inputs: Any) -> None:
-        self.name, self.options, self.started = name, options, time.perf_counter()
+        self.name, self.options, self.clock = name, options, Clock()
         for key in options.keys() - Options.__annotations__.keys():
             known = ", ".join(Options.__annotations__)
             raise TypeError(f"{name}() has no argument {key!r}; its common options are {known}.")
@@ -99,7 +99,8 @@ class Call:
     def active(self) -> Iterator[None]:
         """Work on the chosen device."""
         memory.keep_freed_pages()
-        with self.device.active(), threads.limited(threads.count()):  # counted once, not per pass
+        watch = compiling.watched(self.options.get("progress", False))
+        with self.device.active(), watch, threads.limited(threads.count()):  # not counted per pass
             yield
 
     @contextmanager
@@ -152,7 +153,7 @@ class Call:
         return Limits(
             tol=float(options.get("tol") or default_tol),
             max_iter=None if max_iter is None else int(max_iter),
-            started=self.started,
+            clock=self.clock,
             max_time=float(options.get("max_time") or math.inf),
             show_bar=options.get("progress", False),
         )
@@ -185,7 +186,7 @@ class Call:
             lam=report.lam,
             method=run.method.name,
             device=str(self.device),
-            seconds=run.limits.seconds,
+            seconds=run.limits.clock.seconds,
             criterion=report.criterion,
             history=tuple(run.history),
         )

@@ -58,7 +58,7 @@ def tv(
     """
     call, model = Call("tv", options, b, home_of(A)), Noise(weights, noise, background)
     isotropic, nonneg = checks.flag("isotropic", isotropic), checks.flag("nonneg", nonneg)
-    lam, sigma = penalised.check_balance(lam, sigma)
+    lam, sigma = penalised.check_balance(b, lam, sigma)
     if model.counted and sigma is not None:
         raise ValueError("sigma cannot bound the misfit of noise='poisson'; pass lam, or 'auto'.")
     nonneg, real = nonneg or model.counted, checks.flag("real", real)
@@ -90,7 +90,7 @@ def analysis(
     The other arguments are as for `tv`. Real A and b give a real x, even if T is complex.
     """
     call, nonneg = Call("analysis", options, b, home_of(A)), checks.flag("nonneg", nonneg)
-    lam, sigma = penalised.check_balance(lam, sigma)
+    lam, sigma = penalised.check_balance(b, lam, sigma)
     with call.active():
         T = adopt(transform, "transform", call.device)
         real = T.real_domain or nonneg

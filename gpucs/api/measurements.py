@@ -15,6 +15,8 @@ from gpucs.operators.vetting import Vetted
 from gpucs.operators.views import Counted, OnReals, reshaped
 from gpucs.problems.misfits import Counts, Misfit, Squares
 
+DENOISING = "To denoise a picture, pass gpucs.operators.Identity(picture.shape) as A, and it as b."
+
 
 class Noise(NamedTuple):
     """The arguments of these names."""
@@ -41,6 +43,8 @@ def measurements(
 
     `pack` spends a pass over a matrix, in the hope of making each later product cheaper.
     """
+    if getattr(A, "ndim", 0) > 1 and A.shape[-1] > 1 and A.shape == getattr(b, "shape", None):
+        raise ValueError(f"A and b both have shape {A.shape}, but A must map x to b. {DENOISING}")
     operator = adopt(A, "A", call.device)
     if operator is not A and isinstance(operator, Foreign):
         call.count(operator.calls)

@@ -1,10 +1,12 @@
 """The three ways to weigh misfit against prior: `lam=`, `lam="auto"` and `sigma=`."""
 
+import numbers
 from dataclasses import replace
 from typing import Any
 
 from gpucs import checks
-from gpucs.api.call import Call, Report
+from gpucs.api.call import Call, Report, warn
+from gpucs.api.measurements import DENOISING
 from gpucs.balance.pareto import Pareto
 from gpucs.balance.selection import choose_lam
 from gpucs.driver import Limits
@@ -15,8 +17,10 @@ from gpucs.problems.penalised import Penalised
 from gpucs.result import Result
 
 
-def check_balance(lam: Any, sigma: Any) -> tuple[Any, float | None]:
+def check_balance(b: Any, lam: Any, sigma: Any) -> tuple[Any, float | None]:
     """Exactly one of the two, as a float unless lam is "auto"."""
+    if lam is None and sigma is None and isinstance(b, numbers.Real | str):
+        raise ValueError(f"b is {b!r}, which looks like lam. The call takes A, b, lam. {DENOISING}")
     if (lam is None) == (sigma is None):
         raise ValueError(
             "Pass either lam (the prior's weight, or 'auto' to choose it) or sigma (the norm of "
@@ -49,7 +53,10 @@ def solve(
         lam = problem.first_lam() or 1.0  # every λ gives the same answer
     elif lam == "auto":
         with call.rescuing(report):
-            lam, start, interrupted = choose_lam(problem, method, limits)
+            lam, start, doubt, interrupted = choose_lam(problem, method, limits)
+        if doubt is not None:
+            cure = "Check the result, or pass lam or sigma."
+            warn(f"lam='auto' took {lam:.3g}, but {doubt}. {cure}", UserWarning)
         limits = replace(limits, max_iter=0, spent="interrupted") if interrupted else limits
     report = replace(report, lam=lam) if report.lam is None else report
     return call.result(call.run(problem.at(lam), method, limits, start, report), report)

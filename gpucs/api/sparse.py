@@ -1,7 +1,6 @@
 """`lasso` and `lasso_path`."""
 
 import dataclasses
-import time
 from functools import partial
 from typing import Any, Unpack
 
@@ -14,7 +13,7 @@ from gpucs.api.gauges import group_norms
 from gpucs.api.measurements import Noise, measurements
 from gpucs.api.synthesis import Synthesis
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
-from gpucs.driver import Limits
+from gpucs.driver import Clock, Limits
 from gpucs.methods.base import Method
 from gpucs.methods.sparse.elimination import Elimination
 from gpucs.methods.sparse.imro_cg import IMROCG
@@ -63,7 +62,7 @@ def lasso(
     with call.active():
         if isinstance(lam, list | tuple) or getattr(lam, "ndim", 0) > 0:
             report, lams, lam = Report(lam=lam), call.array("lam", lam), 1.0
-        lam, sigma = penalised.check_balance(lam, sigma)
+        lam, sigma = penalised.check_balance(b, lam, sigma)
         return penalised.solve(
             call, *_prepare(call, A, b, nonneg, weights, groups, lams), lam, sigma, report
         )
@@ -100,7 +99,7 @@ def lasso_path(
             run = call.run(problem.at(lams[index]), method, limits, start, report)
             results[index], start = call.result(run, report), run.resume_point()
             call.recount()
-            limits = dataclasses.replace(limits, started=time.perf_counter())
+            limits = dataclasses.replace(limits, clock=Clock())
             if run.status in ("interrupted", "callback"):
                 break
         return [results[index] for index in sorted(results)]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucs.backend import cuda
+from gpucs.backend import compiling, cuda
 from gpucs.backend.arrays import Array, Scalar
 
 MAX_BLOCKS = 2048  # fills the largest GPUs; fixed, so that sums do not depend on the card
@@ -61,7 +61,8 @@ def _function(kernel: str, element: str, device: int) -> Any:
     module = cuda.cupy().RawModule(
         code=source(f"{file}.cu", *macros), options=OPTIONS, name_expressions=[expression]
     )
-    return module.get_function(expression)
+    with compiling.timed():
+        return module.get_function(expression)
 
 
 def blocks_for(threads: int) -> int:

@@ -90,7 +90,8 @@ class Pareto(Method):
                 low = lam
             miss = math.log(max(now.misfit, 1e-3 * target) / target)
             lam = _next_lam(last, now, miss) if sigma else lam / 10
-            lam = lam if low < lam < high else math.sqrt(low * high)
+            if not low < lam < high:
+                lam = high / 10 if not low else min(math.sqrt(low * high), 10 * low)
             # The constrained gap is about the penalised one times objective/(λ·prior).
             share = now.lam * best.prior / (best.objective or 1.0)
             floor = min(floor, 0.3 * tol * max(share, 1e-3))

@@ -109,7 +109,7 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
     add(
         "--order",
         choices=("C", "F"),
-        help="of the matrix's pixels: by rows (C, the default) or by columns, as in MATLAB",
+        help="of a matrix's pixels or a mask's values: by rows (C, the default), or as in MATLAB",
     )
     add("--mask", metavar="FILE", help="true where measured; by default, where DATA is not zero")
     add("--coil-axis", type=_coil_axis, metavar="K", help="the coils' axis of k-space, or none")

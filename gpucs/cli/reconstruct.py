@@ -13,6 +13,7 @@ from gpucs import checks
 from gpucs.backend import Array
 from gpucs.cli import model, settings
 from gpucs.cli.outcome import exit_code
+from gpucs.cli.output import save_answer
 from gpucs.errors import require
 from gpucs.instruments import Measurement
 from gpucs.instruments.channels import together
@@ -26,10 +27,14 @@ from gpucs.result import Result
 def run(arguments: Namespace) -> int:
     model.check_flags(arguments)
     data = describe(arguments.data, arguments.decimal)
+    # Flags that name an axis mean it as it is stored.
+    by_axes = arguments.stack_axis is not None or arguments.channel_axis not in (None, -1, 2)
+    if data.shown and not (by_axes and data.shown.colour != data.colour):
+        data = data.shown
     if data.unit_range and arguments.noise == "poisson":
         raise ValueError(
-            "--noise poisson needs counts, but a PNG is read as values from 0 to 1. Save the "
-            "counts as .tif or .npy."
+            "--noise poisson needs counts, but a PNG or JPEG is read as values from 0 to 1. Save "
+            "the counts as .tif or .npy."
         )
     return (_one if arguments.stack_axis is None else _stack)(arguments, data)
 
@@ -54,7 +59,9 @@ def _one(arguments: Namespace, data: Stored) -> int:
     A, extras = measurement.A, settings.per_measurement(arguments)
     files = ["data", "matrix", "mask", "maps", *(name for name, v in extras.items() if v.ndim)]
     inputs = [locate(source)[0] for name in files if (source := getattr(arguments, name))]
-    writing.check_output(output, A.ishape + (3,) * apart, data.colour, inputs)
+    writing.check_output(
+        output, A.ishape + (3,) * apart, data.colour, inputs, values.itemsize
+    )
     plot = _plot_path(arguments, output, inputs)
     measured = []
     for k, channel in enumerate(channels):
@@ -62,6 +69,8 @@ def _one(arguments: Namespace, data: Stored) -> int:
         b = checks.array("DATA", measurement.pick(channel), finite="weights" not in extras)
         measured.append((b, settings.picked(own, measurement)))
 
+    if options["sigma"] is not None:  # it is the norm of all the noise
+        options["sigma"] /= len(channels) ** 0.5
     solve = getattr(gpucs, settings.SOLVERS[arguments.prior])
     results: list[Result] = []
     for b, more in measured:
@@ -69,8 +78,7 @@ def _one(arguments: Namespace, data: Stored) -> int:
             options |= {"lam": results[-1].lam, "sigma": None, "max_iter": 10}
         results.append(solve(A, b, **options, **more))
     x = np.stack([result.x for result in results], axis=-1) if apart else results[0].x
-    span = (0.0, 1.0) if data.unit_range and arguments.operator == "identity" else None
-    writing.save(output, x, colour=data.colour, span=span)
+    save_answer(output, x, data, restored=arguments.operator == "identity")
     if plot is not None:
         drawing = figure(x, [r.history for r in results], results[0].criterion, data.colour)
         writing.write_atomically({plot: partial(drawing.savefig, format=plot.suffix[1:].lower())})

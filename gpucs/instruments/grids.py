@@ -18,11 +18,12 @@ OPERATORS: dict[str, Any] = {
 }
 
 
-def sampled(data: Any, operator: str, *, mask: Any = None) -> Measurement:
+def sampled(data: Any, operator: str, *, mask: Any = None, order: str = "C") -> Measurement:
     """`operator` is "dct", "walsh", "fourier" (centred) or "identity".
 
     `data` is the full grid, or just the values where `mask` is true. Without a mask, every pixel
-    counts as measured, and every coefficient that is not zero.
+    counts as measured, and every coefficient that is not zero. A mask of two levels is true at
+    the higher. `order` is "F" if the values run down the columns, as in MATLAB's `full(mask)`.
     """
     data, kind = checks.raw_array("`data`", data), checks.choice("`operator`", operator, OPERATORS)
     whole = kind == "identity" and mask is None
@@ -32,7 +33,7 @@ def sampled(data: Any, operator: str, *, mask: Any = None) -> Measurement:
 
     def pick(values: Array, checked: bool = True) -> Array:
         values = np.squeeze(values)
-        return values if whole else measured(values, mask, implied and checked)
+        return values if whole else measured(values, mask, implied and checked, order)
 
     A = ops.Identity(np.squeeze(data).shape or 1) if whole else OPERATORS[kind](mask)
     return Measurement(A, pick(data), pick)
@@ -40,7 +41,10 @@ def sampled(data: Any, operator: str, *, mask: Any = None) -> Measurement:
 
 def as_mask(values: Any) -> Array:
     values = np.squeeze(checks.raw_array("`mask`", values))
-    return checks.mask("`mask`", values / 255 if np.isin(values, (0, 255)).all() else values)
+    if values.size and values.dtype.kind in "iuf" and (top := values.max()) > 0:
+        two_levels = ((values == top) | (values == values.min())).all()
+        values = values == top if two_levels else values
+    return checks.mask("`mask`", values)
 
 
 def nonzero(data: Array) -> Array:
@@ -49,7 +53,7 @@ def nonzero(data: Array) -> Array:
     return data != 0
 
 
-def measured(values: Array, mask: Array, implied: bool) -> Array:
+def measured(values: Array, mask: Array, implied: bool, order: str = "C") -> Array:
     """The measured entries, from a full grid or from a list of just those."""
     if values.shape == mask.shape:
         if implied and values[~mask].any():
@@ -62,4 +66,8 @@ def measured(values: Array, mask: Array, implied: bool) -> Array:
             f"`data` has shape {values.shape} but `mask` has shape {mask.shape} and selects "
             f"{mask.sum()} entries; `data` must have that shape, or be that many values."
         )
-    return values
+    if checks.choice("`order`", order, ("C", "F")) == "C":
+        return values
+    grid = np.empty(mask.shape, values.dtype)
+    grid.T[mask.T] = values
+    return grid[mask]

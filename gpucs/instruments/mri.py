@@ -21,16 +21,18 @@ def cartesian(
     coil_axis: int | str | None = None,
     maps: Any = None,
     estimate: bool = True,
+    order: str = "C",
 ) -> Measurement:
     """Centred k-space of one coil or many, as a grid or as the values where `mask` is true.
 
     `coil_axis` is an axis, "none", or by default a guess. `maps` is laid out as the grid. Without
-    it the maps come from the centre of k-space, unless `estimate` is false.
+    it the maps come from the centre of k-space, unless `estimate` is false. `order` is as for
+    `sampled`.
     """
     data, mask = checks.raw_array("`data`", data), None if mask is None else as_mask(mask)
     axis = _guess_coil_axis(data, mask) if coil_axis is None else coil_axis
     if axis == "none":
-        return sampled(data, "fourier", mask=mask)
+        return sampled(data, "fourier", mask=mask, order=order)
     if not isinstance(axis, int | np.integer) or not -data.ndim <= axis < data.ndim:
         raise ValueError(f"`coil_axis` is {axis}, but one image's `data` has shape {data.shape}.")
     guess = (
@@ -46,7 +48,8 @@ def cartesian(
     mask = nonzero(kspace).any(axis=0) if mask is None else mask
 
     def pick(values: Array, checked: bool = True) -> Array:
-        return np.stack([measured(c, mask, implied and checked) for c in coils_first(values)])
+        coils = coils_first(values)
+        return np.stack([measured(coil, mask, implied and checked, order) for coil in coils])
 
     b = pick(data)
     if maps is not None:

@@ -1,102 +1,90 @@
-"""MATLAB's .mat up to v7.3, and HDF5, on which v7.3 is built."""
+"""The many files that are named .mat."""
 
+import io
+import math
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from gpucs.backend import Array
-from gpucs.errors import require
-from gpucs.io import stored
+from gpucs.backend import Array, is_sparse
+from gpucs.io import hdf5, octave, stored
 
-NUMERIC = {"double", "single", "logical", "sparse"}
-NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+HEADER = 128  # bytes, of a v5 file
+CONTAINERS = "struct", "cell"
+MOST_ELEMENTS = 1000  # of one of those, that get a name
 
 
 def read_mat(path: Path, variable: str | None) -> stored.Stored:
     import scipy.io
 
     with path.open("rb") as file:
-        version = scipy.io.matlab.matfile_version(file)[0]
-        if version == 2:
-            return read_hdf5(path, variable)
-        if version == 1:
-            _require_whole(file, path.stat().st_size)
-        found = {
-            name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file) if kind in NUMERIC
-        }
-        name = stored.pick(path, found, variable)
-        shape, kind = found[name]
-        if kind != "sparse":
-            stored.require_memory(shape, np.dtype("bool" if kind == "logical" else kind))
-        return stored.in_memory(scipy.io.loadmat(file, variable_names=[name])[name])
+        if (start := file.read(HEADER)).startswith(b"\x89HDF"):
+            return hdf5.read_hdf5(path, variable)
+        if start.startswith((b"Octave-1-", b"\x1f\x8b")):
+            raise ValueError("it is in Octave's binary or zipped format; write it with save -v7")
+        if b"\0" not in start and not start.startswith(b"MATLAB"):
+            return octave.read_ascii(path, variable)
+        if (version := scipy.io.matlab.matfile_version(file)[0]) == 2:
+            return hdf5.read_hdf5(path, variable)
+        listed = list(_variables(file, start) if version else scipy.io.whosmat(file))
+        return _choose(path, file, listed, variable and variable.replace(".", "/"))
 
 
-def _require_whole(file: IO[bytes], size: int) -> None:
-    """Each variable of a v5 file starts with its length in bytes."""
-    file.seek(126)
-    layout, end = "<II" if file.read(2) == b"IM" else ">II", 128
-    while end + 8 <= size:
-        file.seek(end)
-        end += 8 + struct.unpack(layout, file.read(8))[1]
-    if end > size:
-        raise ValueError(f"it is truncated, with {size:,} of {end:,} bytes; copy it again")
-    file.seek(0)
+def _variables(file: IO[bytes], header: bytes) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Name, shape and class. SciPy is shown each apart, since an object makes it give up on all."""
+    import scipy.io
+
+    layout, size = "<II" if header.endswith(b"IM") else ">II", file.seek(0, io.SEEK_END)
+    start = HEADER
+    while start + 8 <= size:
+        file.seek(start)
+        length = 8 + struct.unpack(layout, (head := file.read(2**14))[:8])[1]
+        if (start := start + length) > size:
+            raise ValueError(f"it is truncated, with {size:,} of {start:,} bytes; copy it again")
+        try:
+            yield scipy.io.whosmat(io.BytesIO(header + head[:length]))[0]
+        except TypeError:  # an object has no shape
+            yield "a string, table or other object", (), "object"
 
 
-def read_hdf5(path: Path, variable: str | None) -> stored.Stored:
-    h5py = require("h5py", "files", "Reading HDF5 or a v7.3 .mat file")
-    found: list[str] = []
+def _choose(path: Path, file: IO[bytes], listed: list[Any], variable: str | None) -> stored.Stored:
+    import scipy.io
 
-    def note(name: str, item: Any) -> None:
-        kind = item.attrs.get("MATLAB_class", "double")
-        numeric = (kind.decode() if isinstance(kind, bytes) else kind) in NUMERIC
-        dense = isinstance(item, h5py.Dataset) and (item.dtype.kind in "biufc" or _is_pair(item))
-        inside = name.startswith("#") or name.rpartition("/")[0] in found
-        if numeric and not inside and (dense or "MATLAB_sparse" in item.attrs):
-            found.append(name)
+    def load(name: str) -> Any:
+        return scipy.io.loadmat(file, variable_names=[name])[name]
 
-    with h5py.File(path, "r") as file:
-        file.visititems(note)
-        name = stored.pick(path, found, variable and variable.lstrip("/"))
-        item = file[name]
-        if "MATLAB_empty" in item.attrs:
-            raise ValueError(f"{name} is empty")
-        if "MATLAB_sparse" in item.attrs:
-            return stored.in_memory(_sparse(item))
-        flip = -1 if "MATLAB_class" in item.attrs else 1  # MATLAB stores its axes in reverse
-        shape, dtype = item.shape[::flip], _joined(np.empty(0, item.dtype)).dtype
-
-    def read(key: Any) -> Array:
-        key = () if key is ... else key if isinstance(key, tuple) else (key,)
-        with h5py.File(path, "r") as file:
-            values = _joined(
-                np.asarray(file[name][(*key, *[slice(None)] * (len(shape) - len(key)))[::flip]])
-            )
-        return values.T if flip < 0 else values
-
-    return stored.Stored(shape, dtype, read)
+    listed = [entry for entry in listed if not entry[0].startswith("__")]
+    plain = {name: (shape, kind) for name, shape, kind in listed if kind in hdf5.NUMERIC}
+    nested: dict[str, Any] = {}
+    for name in (name for name, _, kind in listed if kind in CONTAINERS and variable not in plain):
+        nested |= dict(_leaves(name, load(name)))
+    sizes = [math.prod(shape) for shape, _ in plain.values()]
+    objects = sorted({name for name, _, kind in listed if kind == "object"})
+    # The one array is the data, unless something beside it may be as large.
+    rival = max((math.prod(value.shape) for value in nested.values()), default=bool(objects))
+    if variable is None and len(sizes) == 1 and sizes[0] > rival:
+        variable = next(iter(plain))
+    if (name := stored.pick(path, [*plain, *nested], variable, objects)) in nested:
+        return stored.in_memory(nested[name])
+    shape, kind = plain[name]
+    if kind != "sparse":
+        stored.require_memory(shape, np.dtype("bool" if kind == "logical" else kind))
+    return stored.in_memory(load(name))
 
 
-def _is_pair(item: Any) -> bool:
-    return item.dtype.names in (("real", "imag"), ("r", "i"), ("re", "im"))
-
-
-def _joined(values: Array) -> Array:
-    if not _is_pair(values):
-        return values
-    real, imaginary = values.dtype.names
-    return values[real] + 1j * values[imaginary]
-
-
-def _sparse(group: Any) -> Any:
-    import scipy.sparse
-
-    for part in group.values():
-        stored.require_memory(part.shape, part.dtype)
-    parts = _joined(group["data"][()]), group["ir"][()].astype(int), group["jc"][()].astype(int)
-    return scipy.sparse.csc_array(parts, (int(group.attrs["MATLAB_sparse"]), len(parts[2]) - 1))
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The arrays within. Fields go by name, and elements by number from 1, as in scan/2/y."""
+    if is_sparse(value) or (type(value) is np.ndarray and value.dtype.kind in "biufc"):
+        yield from [(name, value)] * bool(math.prod(value.shape))
+    elif type(value) is np.ndarray and value.dtype.kind in "OV":
+        for k, element in enumerate(value.ravel("F")[:MOST_ELEMENTS], 1):
+            if value.dtype.kind == "O":
+                yield from _leaves(f"{name}/{k}", element)
+            for field in value.dtype.names or ():
+                yield from _leaves(name + f"/{k}" * (value.size > 1) + f"/{field}", element[field])
 
 
 def write_mat(file: IO[bytes], array: Array) -> None:

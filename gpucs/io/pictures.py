@@ -1,6 +1,5 @@
-"""PNG and TIFF."""
+"""PNG and JPEG, and what all pictures share."""
 
-import logging
 import warnings
 from pathlib import Path
 from typing import IO, Any
@@ -8,90 +7,63 @@ from typing import IO, Any
 import numpy as np
 
 from gpucs.backend import Array
-from gpucs.errors import require
 from gpucs.io import stored
 
+ORIENTATION = 274  # the tag of that name, in TIFF and Exif
 
-def read_png(path: Path) -> stored.Stored:
-    """Values run from 0 to 1, whatever the bit depth."""
-    from PIL import Image
+
+def upright(values: Array, orientation: int, colour: bool) -> Array:
+    """Turned as that tag asks. The rows and columns are the last axes, but for the colours."""
+    rows, columns = values.ndim - 2 - colour, values.ndim - 1 - colour
+    values = values.swapaxes(rows, columns) if orientation in (5, 6, 7, 8) else values
+    flips = [rows] * (orientation in (3, 4, 7, 8)) + [columns] * (orientation in (2, 3, 6, 7))
+    return np.flip(values, tuple(flips)) if flips else values
+
+
+def opaque(path: Path, values: Array, colours: int) -> Array:
+    """Without the alpha that follows so many colours on the last axis."""
+    full = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
+    if (values[..., colours : colours + 1] < full).any():
+        message = f"{path} has transparent pixels; their transparency is ignored."
+        warnings.warn(message, stacklevel=2)
+    return values[..., :colours] if colours > 1 else values[..., 0]
+
+
+def read_picture(path: Path) -> stored.Stored:
+    """A PNG or JPEG, whichever its name says. Values run from 0 to 1, whatever the bit depth."""
+    import imagecodecs
+    from PIL import JpegImagePlugin, PngImagePlugin
 
     with path.open("rb") as file:
-        depth = file.read(25)[24:]
-    with Image.open(path, formats=["PNG"]) as image:
-        image.verify()
-    with Image.open(path) as image:
+        is_jpeg = file.read(2) == b"\xff\xd8"
+    # Not by Image.open, whose guard against bombs refuses honest large pictures.
+    kind = JpegImagePlugin.JpegImageFile if is_jpeg else PngImagePlugin.PngImageFile
+    with kind(path) as image:
         stored.require_memory((image.height, image.width, 4), np.dtype(float))
-        if image.mode.startswith("I"):
-            return stored.in_memory(np.asarray(image) / 65535, unit_range=True)
-        tile = image.tile[0]
-        values = np.asarray(image.convert("RGBA")) / 255
-    if depth == b"\x10":  # Pillow keeps only the high byte of colour, so decode the low one too
-        if not str(tile[3]).startswith("RGB"):
-            raise ValueError("it is 16-bit grey with alpha; save it without the alpha channel")
-        with Image.open(path) as image:
-            image.tile = [tile._replace(args=str(tile[3]).replace("16B", "16L"))]
-            values = (values * 255 * 256 + np.asarray(image.convert("RGBA"))) / 65535
-    if (values[..., 3] < 1).any():
-        warnings.warn(
-            f"{path} has transparent pixels; their transparency is ignored.", stacklevel=2
-        )
-    grey = (values[..., :3] == values[..., :1]).all()
-    return stored.in_memory(values[..., 0] if grey else values[..., :3], not grey, unit_range=True)
+        image.verify()
+    with kind(path) as image:
+        orientation = image.getexif().get(ORIENTATION, 1) if "exif" in image.info else 1
+        if is_jpeg:
+            values = np.asarray(image if image.mode == "L" else image.convert("RGB"))
+        else:
+            values = imagecodecs.png_decode(path.read_bytes())
+    if values.ndim == 3:
+        values = opaque(path, values, 3 if values.shape[-1] > 2 else 1)
+    if values.ndim == 3 and (values == values[..., :1]).all():
+        values = values[..., 0]
+    colour, unit = values.ndim == 3, values / np.iinfo(values.dtype).max
+    facts: dict[str, Any] = {"colour": colour, "unit_range": True, "levels": values.dtype}
+    shown = stored.in_memory(upright(unit, orientation, colour), **facts)
+    return shown if is_jpeg else stored.in_memory(unit, shown=shown, **facts)
 
 
-def write_png(file: IO[bytes], array: Array, span: tuple[float, float] | None = None) -> None:
-    """Eight bits. `span` is the values of black and white."""
-    from PIL import Image
+def write_png(
+    file: IO[bytes], array: Array, span: tuple[float, float] | None = None, bits: int = 8
+) -> None:
+    """`span` is the values of black and white."""
+    import imagecodecs
 
     array = np.squeeze(np.abs(array) if np.iscomplexobj(array) else array).astype(float)
     low, high = span or (min(0.0, array.min()), array.max())
-    levels = np.clip((array - low) / (high - low or 1.0), 0, 1) * 255
-    Image.fromarray(levels.round().astype(np.uint8)).save(file, "PNG")
-
-
-def _tifffile() -> Any:
-    return require("tifffile", "files", "TIFF")
-
-
-class _Refuse(logging.Filter):
-    """tifffile logs damage and carries on with the pages that it has."""
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            raise ValueError(f"it is truncated or damaged ({record.getMessage()})")
-        return True
-
-
-def read_tiff(path: Path) -> stored.Stored:
-    """Values are as stored, and pages come first."""
-    logger, refuse = logging.getLogger("tifffile"), _Refuse()
-    logger.addFilter(refuse)
-    try:
-        with _tifffile().TiffFile(path) as file:
-            for page in file.pages:
-                if np.add(page.dataoffsets, page.databytecounts).max() > path.stat().st_size:
-                    raise ValueError("it is truncated; copy or export it again")
-            series, page = file.series[0], file.pages.first
-            if any(other.shape != series.shape for other in file.series):
-                raise ValueError("its pages differ in size; save one stack to a file")
-            if page.photometric == 3:
-                raise ValueError("it holds indices into a palette; save it as grey or RGB")
-            shape = series.shape if len(file.series) == 1 else (len(file.series), *series.shape)
-            dtype, by_page = series.dtype, shape == (len(file.pages), *page.shape)
-            colour = page.photometric == 2 and series.axes.endswith("S") and shape[-1] == 3
-    finally:
-        logger.removeFilter(refuse)
-
-    def read(key: Any) -> Array:
-        first, *rest = key if isinstance(key, tuple) else (key,)
-        with _tifffile().TiffFile(path) as file:
-            if by_page and isinstance(first, int):
-                return file.pages[first].asarray()[tuple(rest)]
-            return np.reshape([part.asarray() for part in file.series], shape)[key]
-
-    return stored.Stored(shape, dtype, read, colour)
-
-
-def write_tiff(file: IO[bytes], array: Array, colour: bool = False) -> None:
-    _tifffile().imwrite(file, array, photometric="rgb" if colour else "minisblack")
+    levels = np.clip((array - low) / (high - low or 1.0), 0, 1) * (2**bits - 1)
+    file.write(imagecodecs.png_encode(np.ascontiguousarray(levels.round(), f"u{bits // 8}")))

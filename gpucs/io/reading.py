@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,20 +11,21 @@ from typing import Any
 
 from gpucs import checks
 from gpucs.backend import is_sparse
-from gpucs.io import bart, matlab, numpy_files, pictures, stored, text
+from gpucs.io import bart, hdf5, matlab, numpy_files, pictures, stored, text, tiff
 
 WITH_VARIABLES = {
     ".npz": numpy_files.read_npz,
     ".mat": matlab.read_mat,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), matlab.read_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs"), hdf5.read_hdf5),
 }
 WITH_ONE_ARRAY = {
     ".npy": numpy_files.read_npy,
-    ".png": pictures.read_png,
-    **dict.fromkeys((".tif", ".tiff"), pictures.read_tiff),
+    **dict.fromkeys((".png", ".jpg", ".jpeg"), pictures.read_picture),
+    **dict.fromkeys((".tif", ".tiff"), tiff.read_tiff),
     **dict.fromkeys((".cfl", ".hdr"), bart.read_cfl),
 }
 TEXT = (".csv", ".tsv", ".txt", ".dat")
+DAMAGE = re.compile("truncat|checksum|CRC|corrupt", re.IGNORECASE)  # as the libraries say it
 
 
 def load(source: str | os.PathLike[str], *, decimal: str | None = None) -> Any:
@@ -68,7 +71,10 @@ def describe(source: str | os.PathLike[str], decimal: str | None = None) -> stor
             )
         if array.dtype.kind not in "biufc":
             raise ValueError(f"it holds {array.dtype} and not numbers")
+    return _guarded(path, array)
 
+
+def _guarded(path: Path, array: stored.Stored) -> stored.Stored:
     def read(key: Any) -> Any:
         with _blaming(path):
             if key is ... and not array.loaded:
@@ -78,17 +84,19 @@ def describe(source: str | os.PathLike[str], decimal: str | None = None) -> stor
                 values.check_format(full_check=True)
             return values
 
-    return dataclasses.replace(array, read=read)
+    return dataclasses.replace(array, read=read, shown=array.shown and _guarded(path, array.shown))
 
 
 @contextmanager
 def _blaming(path: Path) -> Iterator[None]:
     try:
         yield
-    except (ImportError, PermissionError):
+    except (ImportError, PermissionError, Warning):
         raise
-    except Exception as error:  # each format's library has errors of its own for a damaged file
+    except Exception as error:  # each format's library has errors of its own
         cause = str(error).rstrip(".")
-        if type(error) is not ValueError:
-            cause = f"it is truncated, damaged or not a {path.suffix} file ({cause})"
+        if isinstance(error, EOFError | zlib.error) or DAMAGE.search(cause):
+            cause = cause if type(error) is ValueError else f"it is truncated or damaged ({cause})"
+        elif type(error) is not ValueError:
+            cause = f"it is no {path.suffix} file of a kind that gpucs knows ({cause[:200]})"
         raise ValueError(f"Cannot read {path}: {cause}.") from error

@@ -22,16 +22,18 @@ class Stored:
     colour: bool = False  # whether the last axis is red, green and blue
     unit_range: bool = False  # whether 0 is black and 1 white
     loaded: bool = False  # whether it is in memory already
+    levels: np.dtype | None = None  # the type in which a picture's file holds its values
+    shown: "Stored | None" = None  # the picture as a viewer shows it, if it is stored otherwise
 
     def __getitem__(self, key: Any) -> Any:
         return self.read(key)
 
 
-def in_memory(array: Any, colour: bool = False, unit_range: bool = False) -> Stored:
+def in_memory(array: Any, **facts: Any) -> Stored:
     def read(key: Any) -> Any:
         return array if key is ... else array[key]
 
-    return Stored(array.shape, array.dtype, read, colour, unit_range, loaded=True)
+    return Stored(array.shape, array.dtype, read, loaded=True, **facts)
 
 
 def mapped(path: Path, offset: int, shape: Shape, dtype: np.dtype, order: Any) -> Stored:
@@ -65,12 +67,17 @@ def require_memory(shape: Shape, dtype: np.dtype) -> None:
         )
 
 
-def pick(path: Path, names: Iterable[str], variable: str | None) -> str:
-    """The variable asked for, or the only one."""
-    names = list(names)
-    if variable in names or (variable is None and len(names) == 1):
+def pick(path: Path, names: Iterable[str], variable: str | None, others: Iterable[str] = ()) -> str:
+    """The variable asked for, or the only one. `others` are there but cannot be read."""
+    names, others = list(names), list(others)
+    unread = f". To read {_listed(others)}, save plain arrays instead" * bool(others)
+    if variable in names or (variable is None and len(names) == 1 and not others):
         return variable or names[0]
     if not names:
-        raise ValueError("it holds no numeric array")
+        raise ValueError(f"it holds no numeric array{unread}")
     cause = "it holds several variables" if variable is None else f"it has no array {variable!r}"
-    raise ValueError(f"{cause}; choose from {', '.join(names)}, as in {path.name}:{names[0]}")
+    raise ValueError(f"{cause}; choose from {_listed(names)}, as in {path.name}:{names[0]}{unread}")
+
+
+def _listed(names: list[str], most: int = 30) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

@@ -1,5 +1,6 @@
 """Checking where output will go, and putting it there whole or not at all."""
 
+import math
 import os
 import secrets
 from collections.abc import Callable, Iterable, Mapping
@@ -12,9 +13,10 @@ import numpy as np
 from gpucs import checks
 from gpucs.backend import Shape, to_host
 from gpucs.errors import require
-from gpucs.io import bart, matlab, numpy_files, pictures
+from gpucs.io import bart, matlab, numpy_files, pictures, tiff
 
 SUFFIXES = (".npy", ".mat", ".cfl", ".tif", ".tiff", ".png")
+MAT_BYTES = 2**32 - 2**10  # a v5 variable states its length, header and all, in 32 bits
 
 
 def save(
@@ -23,15 +25,19 @@ def save(
     *,
     colour: bool = False,
     span: tuple[float, float] | None = None,
+    bits: int = 8,
 ) -> None:
     """Write .npy, .mat (as variable x), .cfl (as complex64), TIFF or PNG.
 
     `colour` says that the last axis is red, green and blue. A PNG holds the modulus of complex
-    values in eight bits, from black to white over `span`: by default zero, or less, to the largest.
+    values in 8 or 16 `bits`, from black to white over `span`: by default zero, or less, to the
+    largest.
     """
     path, array = Path(path).expanduser(), to_host(checks.raw_array("array", array))
     checks.working_type("array", array.dtype)
-    check_output(path, array.shape, colour)
+    check_output(path, array.shape, colour, itemsize=array.dtype.itemsize)
+    if bits not in (8, 16):
+        raise ValueError(f"bits is {bits!r}; a PNG has 8 or 16.")
     suffix = path.suffix.lower()
     if suffix == ".png":
         checks.require_finite("array", array)
@@ -39,8 +45,8 @@ def save(
         ".npy": numpy_files.write_npy,
         ".mat": matlab.write_mat,
         ".cfl": bart.write_cfl,
-        ".png": partial(pictures.write_png, span=span),
-        **dict.fromkeys((".tif", ".tiff"), partial(pictures.write_tiff, colour=colour)),
+        ".png": partial(pictures.write_png, span=span, bits=bits),
+        **dict.fromkeys((".tif", ".tiff"), partial(tiff.write_tiff, colour=colour)),
     }
     jobs = zip(files_of(path), (writers[suffix], bart.write_hdr), strict=False)
     write_atomically({file: partial(write, array=array) for file, write in jobs})
@@ -65,7 +71,7 @@ def check_place(path: Path, inputs: Iterable[Path] = ()) -> None:
 
 
 def check_output(
-    path: Path, shape: Shape, colour: bool = False, inputs: Iterable[Path] = ()
+    path: Path, shape: Shape, colour: bool = False, inputs: Iterable[Path] = (), itemsize: int = 8
 ) -> None:
     """Raise now whatever `save` would raise for an array of `shape`."""
     suffix = path.suffix.lower()
@@ -78,6 +84,8 @@ def check_output(
         raise ValueError(f"colour needs three values on the last axis, but the shape is {shape}.")
     if suffix == ".png" and np.greater(shape, 1).sum() != 2 + colour:
         raise ValueError(f"Cannot write {path}: shape {shape} is not a picture. Use .npy or .tif.")
+    if suffix == ".mat" and math.prod(shape) * itemsize >= MAT_BYTES:
+        raise ValueError(f"Cannot write {path}: shape {shape} may not fit its 4 GiB. Use .npy.")
     if suffix in (".tif", ".tiff"):
         require("tifffile", "files", "TIFF")
 

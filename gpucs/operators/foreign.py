@@ -1,6 +1,7 @@
 """Adopting the matrices and operators of other libraries, by duck typing."""
 
 import itertools
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -26,7 +27,7 @@ from gpucs.backend import (
 from gpucs.errors import NonFiniteError
 from gpucs.operators.base import Operator
 from gpucs.operators.matrix import Matrix
-from gpucs.operators.vetting import check_adjoint, draw
+from gpucs.operators.vetting import check_adjoint, draw, keeps_real_part
 
 
 def is_operator(value: Any) -> bool:
@@ -80,33 +81,50 @@ class Foreign(Operator):
     def _find_device(self) -> Device:
         """The first on which it takes an array. An operator does not say where it lives."""
         for device in map(Device, itertools.chain([None], cuda.loaded_gpus())):
-            with suppress(TypeError, ValueError), device.active():
-                self._call(False, device.xp.zeros(self.ishape))
+            with suppress(Exception), device.active():
+                self._first_product(device)
                 return device
         return CPU
 
-    def _test(self, device: Device) -> None:
+    def _first_product(self, device: Device) -> tuple[Array, Array]:
+        """One that declares no dtype, or a wrong one, may fail on reals or drop imaginary parts."""
         x = draw(device, self.ishape, self.is_complex and not self.real_domain)
+        if self.is_complex:
+            return x, self._call(False, x)
         try:
-            image = self._call(False, x)
-            if is_complex(image) and not self.is_complex:  # it declared no dtype, or a wrong one
-                self.is_complex = True
-                x = draw(device, self.ishape, not self.real_domain)
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", np.exceptions.ComplexWarning)
                 image = self._call(False, x)
+        except Exception as error:
+            try:
+                self.is_complex = True
+                return self._first_product(device)
+            except Exception:
+                self.is_complex = False
+                raise error from None
+        self.is_complex = is_complex(image)
+        return self._first_product(device) if self.is_complex else (x, image)
+
+    def _test(self, device: Device) -> None:
+        if self._flat and not hasattr(self.source, "rmatvec"):
+            raise TypeError(f"{self.name} has no adjoint; give it one, as rmatvec.")
+        try:
+            x, image = self._first_product(device)
             if real_type(image.dtype) == np.float32:
                 self.precision = np.dtype(np.float32)
             image = cast(image, complex_type(image.dtype)) if self.is_complex else image
+            if is_complex(x) and keeps_real_part(partial(self._call, True), image):
+                self.real_domain, x = True, draw(device, self.ishape, False)
+                image = cast(self._call(False, x), image.dtype)
             adjoint, single = partial(self._call, True), self.precision == np.float32
             self.rounding = check_adjoint(self.name, x, image, adjoint, single)
-        except (NotImplementedError, AttributeError) as error:
-            raise TypeError(
-                f"{self.name} has no adjoint ({error}); give it one, as rmatvec."
-            ) from error
         except TypeError as error:
-            raise TypeError(
-                f"{self.name} fails on an array on {device} ({error}). Build it for that device, "
-                "or pass the device that it was built for."
-            ) from error
+            if device != CPU or next(cuda.loaded_gpus(), None) is not None:
+                error.add_note(
+                    f"{self.name} was given an array on {device}. Build it for that device, or "
+                    "pass the device that it was built for."
+                )
+            raise
 
     def _call(self, adjoint: bool, v: Array) -> Array:
         function: Callable[[Array], Array]
@@ -119,7 +137,12 @@ class Foreign(Operator):
         # A copy, since the operator may write to its input or return it.
         given = v.astype(complex_type(precision) if wants_complex else real_type(precision))
         self.calls += 1
-        out = function(given.reshape(-1) if self._flat else given)
+        try:
+            out = function(given.reshape(-1) if self._flat else given)
+        except NotImplementedError as error:
+            if not adjoint:
+                raise
+            raise TypeError(f"{self.name} has no adjoint; give it one, as rmatvec.") from error
         shape = self.ishape if adjoint else self.oshape
         out = checks.fit(f"The output of {self.name}", checks.raw_array("it", out), shape, "it")
         if device_of(out) != device_of(v):

@@ -5,6 +5,8 @@ import numpy as np
 from gpucs.backend import Array, device_of
 from gpucs.operators.base import Operator
 
+PROBES = 16  # products that give the length of a column to about a fifth
+
 
 def column_sizes(B: Operator, v: Array, probes: int = 4) -> Array:
     """About the ℓ2 norm of each column of diag(v)·B."""

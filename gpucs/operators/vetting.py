@@ -15,6 +15,12 @@ def draw(device: Device, shape: Shape, imaginary: bool, seed: int = 0) -> Array:
     return device.put(values[0] + 1j * values[1] if imaginary else values[0])
 
 
+def keeps_real_part(adjoint: Callable[[Array], Array], image: Array) -> bool:
+    """Then it is the adjoint of the map from real x alone."""
+    back = adjoint(image * (0.6 + 0.8j))
+    return bool(abs(back).max()) and not (is_complex(back) and bool(abs(back.imag).max()))
+
+
 def check_adjoint(
     name: str, x: Array, image: Array, adjoint: Callable[[Array], Array], single: bool
 ) -> float:
@@ -52,6 +58,10 @@ class Vetted(Wrapper):
         self.calls, self.vetted, self._name = 3, True, name
         x = draw(device, inner.ishape, (imaginary or inner.is_complex) and not inner.real_domain)
         image = self._checked(inner.forward, x, inner.oshape)
+        if is_complex(x) and inner.is_complex and keeps_real_part(inner.adjoint, image):
+            self.real_domain, x = True, draw(device, inner.ishape, False)
+            image, self.calls = self._checked(inner.forward, x, inner.oshape), self.calls + 1
+        self.calls += inner.is_complex and not inner.real_domain
         single = real_type(image.dtype) == np.float32
         rounding = check_adjoint(
             name, x, image, lambda y: self._checked(inner.adjoint, y, inner.ishape), single

@@ -1,16 +1,62 @@
 """How the host's loops are compiled, and the few things that they need from Numba's internals."""
 
+import os
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import cgutils, types
+from numba.core import caching, cgutils, event, types
 from numba.extending import intrinsic, overload
+
+from gpucs.backend import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 RUN = 512  # elements handled at a time: a few such rows fit the first-level cache
 SCRATCH = 4 * RUN  # elements in a scratch array, shared among its rows
+
+
+class _Cache(caching.FunctionCache):
+    """It only saves time, so a damaged file or a full disk must not end the run."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with compiling.timed():
+            try:
+                return super().load_overload(*arguments)
+            except Exception:  # unpickling may raise anything
+                return self._drop()
+
+    def save_overload(self, *arguments: Any) -> None:
+        with compiling.timed():
+            try:
+                super().save_overload(*arguments)
+            except Exception:
+                self._drop()  # or the index would name a file that was not written
+
+    def _drop(self) -> None:
+        with suppress(OSError):
+            os.unlink(self._cache_file._index_path)
+
+
+class _Listener(event.Listener):
+    """Numba compiles one function at a time, and its helpers within that."""
+
+    def __init__(self) -> None:
+        self.depth, self.wait = 0, ExitStack()
+
+    def on_start(self, happening: Any) -> None:
+        if not self.depth and happening.data["dispatcher"].py_func.__module__.startswith("gpucs."):
+            self.wait.enter_context(compiling.waiting())
+        self.depth += 1
+
+    def on_end(self, happening: Any) -> None:
+        self.depth = max(0, self.depth - 1)
+        if not self.depth:
+            self.wait.close()
+
+
+event.register("numba:compile", _Listener())
 
 
 def compiled(function: Function, inline: bool = False) -> Function:
@@ -27,10 +73,10 @@ def compiled(function: Function, inline: bool = False) -> Function:
         "forceinline": inline,
         "no_cfunc_wrapper": True,
     }
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable, so each process has to compile
-        return cast(Function, numba.njit(**options)(function))
+    loop = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # no folder is writable, so each process has to compile
+        loop._cache = _Cache(function)
+    return cast(Function, loop)
 
 
 def inlined(function: Function) -> Function:

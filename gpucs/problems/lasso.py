@@ -10,6 +10,7 @@ from gpucs.backend import Array, cast
 from gpucs.linear.fit import fit, unit_scales
 from gpucs.linear.span import Span
 from gpucs.operators import Operator
+from gpucs.operators.sizes import PROBES, column_sizes
 from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import read_grams
 from gpucs.problems.base import Certificate, Point
@@ -73,6 +74,17 @@ class Lasso(Penalised):
         squares = self.A.matrix.column_squares().like(self.b).reshape(self.A.ishape)
         squares = self.norms.means(squares)
         return (squares + (squares == 0)) ** -0.5
+
+    @cached_property
+    def weakest_pull(self) -> float:
+        scales = self.column_scales
+        if scales is None:
+            sizes = column_sizes(self.A, self.xp.ones_like(self.b), PROBES)
+        else:
+            sizes = self.A.matrix.column_squares().like(self.b).reshape(scales.shape) ** 0.5
+        pulls = self.norms.sizes(sizes) * self._inverse_weights
+        largest = float(self.xp.max(pulls))
+        return float(self.xp.min(self.xp.where(pulls > 1e-13 * largest, pulls, largest))) or 1.0
 
     def penalty(self, x: Array) -> float:
         return float(self.norms.total(cast(x, self.double), self.weights))

@@ -104,6 +104,11 @@ class Penalised:
         return 1.0
 
     @cached_property
+    def weakest_pull(self) -> float:
+        """The λ at which white residuals of size one would move the least sensitive part of x."""
+        return float((self.typical_curvature / self.gain) ** 0.5)
+
+    @cached_property
     def is_trivial(self) -> bool:
         """Whether `flat` fits the data to rounding, and so is the answer at every λ."""
         near = self.flat_objective <= 1e-17 * self._size

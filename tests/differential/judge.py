@@ -71,6 +71,7 @@ def verdict(case):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             warnings.simplefilter("ignore", gpucs.ConvergenceWarning)
+            warnings.filterwarnings("ignore", "lam='auto' took")
             result = getattr(gpucs, case.call)(**case.options)
     except ValueError as error:
         if _is_justified(case, str(error)):

@@ -10,7 +10,7 @@ import numpy as np
 from gpucs.backend import Array, Scalar, cast, namespace, with_precision
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.operators import Operator
-from gpucs.operators.sizes import column_sizes
+from gpucs.operators.sizes import PROBES, column_sizes
 from gpucs.operators.spectral_norm import squared_norm
 from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import combine, dot
@@ -21,7 +21,6 @@ from gpucs.problems.norms import Norms
 CHECK_EVERY = 5  # steps, or five times that where a check needs products of its own
 NEAR = 1e4  # times tol; from there a short run is checked at each step, if that takes no product
 PATIENCE = 200  # steps without halving the gap, after which double precision and scaling are tried
-PROBES = 16  # products that estimate the lengths of columns that cannot be read
 CONTINUATION = 0.2  # the cut in λ from stage to stage
 
 

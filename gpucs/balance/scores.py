@@ -1,0 +1,142 @@
+"""Estimates of the error at one λ, from rough solves along a warm-started path.
+
+The estimate is the misfit on measurements that were held out. In plain denoising nothing can stand
+in for a pixel that is left out, so there it is Stein's formula, with one random probe for the
+degrees of freedom (Ramani, Blu and Unser, "Monte-Carlo SURE").
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucs.backend import Array, cast, device_of
+from gpucs.balance import noise
+from gpucs.driver import Limits, Run
+from gpucs.methods.base import Method
+from gpucs.operators.bases import PIXELS
+from gpucs.primitives.vectors import norm, read_dot, reals
+from gpucs.problems.base import Point
+from gpucs.problems.penalised import Penalised
+
+# Tuned on the first set of bench/choosing.py.
+HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rough_steps`
+SHARE, SMALL_SHARE = 0.1, 0.2  # that is held out, of over and under 1000 measurements
+OUTLINE = 10.0  # measurements this many times larger than most are never held out
+OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
+EXACT = 0.01  # a misfit of this share of the miss; a smaller λ would only be slower
+KEPT = 0.1  # the weight of that share of a miss which a fit absorbs
+NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
+NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
+
+
+class Trial(NamedTuple):
+    error: float
+    end: Point
+    useful: float  # about the λ at which what is left unexplained would start to enter x
+    is_exact: bool = False  # whether x fits the data that it saw
+    terms: Array = None  # of the error, one for each measurement that was held out
+
+
+class Score:
+    first: float  # the λ to start from
+
+    def __call__(self, lam: float) -> Trial:
+        raise NotImplementedError
+
+    def doubt(self, best: Trial) -> str | None:
+        """Why the least score may not mark the best λ."""
+        raise NotImplementedError
+
+
+class _Path:
+    """Rough solves of one problem, each from the nearest λ so far."""
+
+    def __init__(self, problem: Penalised, method: Method, limits: Limits, effort: int) -> None:
+        self.problem, self.method, self.limits = problem, method, limits
+        self.steps = effort * (method.rough_steps(problem) or 0) or None
+        self.ends: dict[float, Point] = {}
+
+    def solve(self, lam: float) -> Point:
+        self.ends = dict(sorted(self.ends.items(), key=lambda end: abs(math.log(end[0] / lam)))[:1])
+        start = next(iter(self.ends.values()), None)
+        steps = self.steps and self.steps * (2 if start is None else 1)
+        limits = self.limits.inner(max(self.limits.tol, 1e-3), steps)
+        run = Run(self.problem.at(lam), self.method, limits)
+        self.ends[lam] = run.sketch(start) if steps else run.finish(start).resume_point()
+        if run.status == "interrupted":
+            raise KeyboardInterrupt
+        return self.ends[lam]
+
+
+class HeldOut(Score):
+    def __init__(self, problem: Penalised, method: Method, limits: Limits) -> None:
+        xp, b, rows = problem.xp, problem.b.reshape(-1), problem.A.shape[0]
+        keys = device_of(b).put(np.random.default_rng(0).random(rows))
+        # The few largest measurements carry the outline of a picture. Without one of them the fit
+        # would be another problem altogether, so they always stay.
+        keys = keys + (xp.abs(b) > OUTLINE * xp.mean(xp.abs(b - xp.mean(b))) + xp.abs(xp.mean(b)))
+        held = keys <= xp.sort(keys)[round(rows * (SHARE if rows > 1000 else SMALL_SHARE)) - 1]
+        self.tested, self.unseen = problem.A.rows(held), problem.misfit.rows(held)
+        self.seen = problem.with_data(problem.A.rows(~held), problem.misfit.rows(~held))
+        self.path = _Path(self.seen, method, limits, HELD_OUT_STEPS)
+        self.first, self.scale, self.least_misfit = 0.3 * problem.first_lam(), 0.0, math.inf
+
+    def _squares(self, x: Array) -> Array:
+        image = self.tested.forward(cast(x, self.seen.double))
+        return self.unseen.squares(self.unseen.residual(image)).reshape(-1)
+
+    def __call__(self, lam: float) -> Trial:
+        xp, seen, end = self.seen.xp, self.seen, self.path.solve(lam)
+        squares = self._squares(end.x)
+        median = float(xp.sort(squares)[squares.size // 2])
+        self.scale = self.scale or OUTLIER * median or float(xp.max(squares)) or 1.0
+        misfit = float(xp.mean(seen.misfit.squares(seen.residual(end.x))))
+        terms, miss = xp.log1p(squares / self.scale), median / NORMAL_MEDIAN
+        # Noise shows in the typical miss or in what no λ fits. Misfit beyond that is error too.
+        self.least_misfit = min(self.least_misfit, misfit)
+        excess = max(0.0, misfit**0.5 - max(miss, self.least_misfit) ** 0.5)
+        error = float(xp.mean(terms)) + excess**2 / self.scale
+        if seen.A.basis == PIXELS:  # the noise that x keeps in the pixels that it saw is error too
+            error *= 1 + KEPT * max(0.0, 1 - (misfit / (float(xp.mean(squares)) or 1.0)) ** 0.5)
+        useful = (miss * seen.misfit.stiffness) ** 0.5 * seen.weakest_pull
+        return Trial(error, end.carried(), useful, misfit < EXACT * median, terms)
+
+    def doubt(self, best: Trial) -> str | None:
+        xp = self.seen.xp
+        gains = xp.log1p(self._squares(self.seen.flat()) / self.scale) - best.terms
+        mean = float(xp.mean(gains))
+        if mean * gains.size > norm(gains - mean):  # one standard error
+            return None
+        return "no λ predicts the measurements that were held out clearly better than a flat x does"
+
+
+class Stein(Score):
+    """For a square A with AᴴA = c·I."""
+
+    def __init__(self, problem: Penalised, method: Method, limits: Limits) -> None:
+        A, b, deviations = problem.A, problem.b, problem.misfit.deviations()
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], b.shape)
+        if deviations is not None:
+            probe = device_of(b).put(signs) * deviations
+        elif (probe := noise.sample(A.adjoint(b))) is not None:
+            probe = A.forward(probe) / A.tight
+        self.is_clean = probe is None
+        if probe is None:
+            probe = cast(device_of(b).put(signs), b.dtype) * (1e-6 * norm(b) / math.sqrt(b.size))
+        nudged = problem.with_data(A, problem.misfit.moved(NUDGE * probe))
+        self.problem, self.probe = problem, probe
+        self.paths = [_Path(each, method, limits, STEIN_STEPS) for each in (problem, nudged)]
+        typical = norm(probe) / math.sqrt(reals(probe).size)
+        self.first = 0.6 * typical * problem.misfit.stiffness * problem.weakest_pull
+
+    def __call__(self, lam: float) -> Trial:
+        problem, (end, other) = self.problem, (path.solve(lam) for path in self.paths)
+        change = problem.A.forward(cast(other.x - end.x, problem.double))
+        error = norm(problem.residual(end.x)) ** 2 + 2 * read_dot(self.probe, change) / NUDGE
+        return Trial(error, end, self.first)
+
+    def doubt(self, best: Trial) -> str | None:
+        return (
+            "the picture shows no noise, so it is left almost as it is" if self.is_clean else None
+        )

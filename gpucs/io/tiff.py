@@ -1,0 +1,144 @@
+"""TIFF."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from gpucs.backend import Array
+from gpucs.errors import require
+from gpucs.io import stored
+from gpucs.io.pictures import ORIENTATION, opaque, upright
+
+WHITE_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 2, 3, 5, 6  # photometric interpretations
+JPEG = 6, 7  # compressions, whose decoder gives RGB
+
+
+class _Refuse(logging.Filter):
+    """tifffile logs damage and carries on with the pages that it has."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            raise ValueError(f"it is truncated or damaged ({record.getMessage()})")
+        return True
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    logger, refuse = logging.getLogger("tifffile"), _Refuse()
+    logger.addFilter(refuse)
+    try:
+        with require("tifffile", "files", "TIFF").TiffFile(path) as file:
+            yield file
+    finally:
+        logger.removeFilter(refuse)
+
+
+def read_tiff(path: Path) -> stored.Stored:
+    """Values are as stored, and pages come first. Thumbnails are left out."""
+    with _opened(path) as file:
+        for page in file.pages:
+            if np.add(page.dataoffsets, page.databytecounts).max() > path.stat().st_size:
+                raise ValueError("it is truncated; copy or export it again")
+        kept = [k for k, part in enumerate(file.series) if not part.keyframe.is_reduced] or [0]
+        series, page = file.series[kept[0]], file.series[kept[0]].keyframe
+        if any(file.series[k].shape != series.shape for k in kept):
+            raise ValueError("its pages differ in size; save one stack to a file")
+        shape = series.shape if len(kept) == 1 else (len(kept), *series.shape)
+        by_page, look = shape == (len(file.pages), *page.shape), _Look.of(path, file, series)
+        colours = _palette(file, page)
+
+    def read(key: Any) -> Array:
+        first, *rest = key if isinstance(key, tuple) else (key,)
+        with _opened(path) as file:
+            if by_page and isinstance(first, int):
+                return file.pages[first].asarray()[tuple(rest)]
+            return np.reshape([file.series[k].asarray() for k in kept], shape)[key]
+
+    found = stored.Stored(shape, series.dtype, read, look.samples == -1 and look.colours == 3)
+    if colours is not None:
+        stored.require_memory((*shape, 3), colours.dtype)
+        found = stored.in_memory(colours[read(...).astype(np.uint16)], colour=colours.ndim == 2)
+        look = replace(look, samples=-1, colours=3) if found.colour else look
+    found = replace(found, colour=found.colour and found.shape[-1] == 3, levels=found.dtype)
+    return replace(found, shown=look.applied(found))
+
+
+def _palette(file: Any, page: Any) -> Array | None:
+    """The colour of each index, if the indices are not themselves the picture's values.
+
+    ImageJ's tables only colour a measurement for the screen.
+    """
+    if page.photometric != PALETTE or file.is_imagej or page.colormap is None:
+        return None
+    table = page.colormap.T
+    table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
+    if not (table == table[:, :1]).all():
+        return table
+    return None if len(table) > 256 else table[:, 0]
+
+
+@dataclass(frozen=True)
+class _Look:
+    """How a viewer turns the stored values into a picture."""
+
+    path: Path
+    samples: int | None  # the axis of a pixel's colours and alpha, from the end
+    colours: int
+    white: int | None  # its value, where zero is stored for it
+    orientation: int
+    is_cmyk: bool
+
+    @staticmethod
+    def of(path: Path, file: Any, series: Any) -> "_Look":
+        page, tag = series.keyframe, series.keyframe.tags.get(ORIENTATION)
+        rgb = page.photometric == RGB or (page.photometric == YCBCR and page.compression in JPEG)
+        has_alpha = page.samplesperpixel == 2 and any(page.extrasamples)
+        found = "S" in series.axes and (rgb or has_alpha)
+        # tifffile marks any array of booleans so, whatever its author meant by them.
+        negative = page.photometric == WHITE_IS_ZERO and page.dtype.kind in "bu"
+        negative &= not (file.is_shaped and page.dtype.kind == "b")
+        return _Look(
+            path,
+            series.axes.index("S") - len(series.axes) if found else None,
+            3 if rgb else 1,
+            2**page.bitspersample - 1 if negative else None,
+            1 if tag is None else int(tag.value),
+            page.photometric == CMYK,
+        )
+
+    def __call__(self, values: Array) -> Array:
+        if self.is_cmyk:
+            raise ValueError("it holds CMYK inks; save it as grey or RGB")
+        if self.samples is not None:
+            values = opaque(self.path, np.moveaxis(values, self.samples, -1), self.colours)
+        if self.white is not None:
+            values = values ^ values.dtype.type(self.white)
+        return upright(values, self.orientation, self.colours == 3)
+
+    def applied(self, found: stored.Stored) -> stored.Stored | None:
+        plain = self.samples is None or found.colour
+        if plain and self.white is None and self.orientation == 1 and not self.is_cmyk:
+            return None
+        pages = found.shape[: -2 - (self.samples is not None)]
+        shape = [*found.shape[len(pages) :]]
+        if self.samples is not None:
+            del shape[self.samples]
+        shape = [*pages, *shape[:: -1 if self.orientation > 4 else 1], *[3] * (self.colours == 3)]
+
+        def read(key: Any) -> Array:
+            first, *rest = key if isinstance(key, tuple) else (key,)
+            if pages and isinstance(first, int):
+                return self(found[first])[tuple(rest)]
+            return self(found[...])[key]
+
+        return replace(found, shape=tuple(shape), read=read, colour=self.colours == 3)
+
+
+def write_tiff(file: IO[bytes], array: Array, colour: bool = False) -> None:
+    tifffile = require("tifffile", "files", "TIFF")
+    tifffile.imwrite(file, array, photometric="rgb" if colour else "minisblack")
