@@ -16,21 +16,26 @@ from gpucs.phantoms import low_frequency_mask
 
 SIDE = 128
 # Pictures from scikit-image. The constants of the search were tuned on the first set alone.
-TUNING = {
-    "pictures": ("camera", "coins", "text", "chelsea", "brick", "moon", "shepp_logan_phantom"),
-    "kinds": ("white", "margins", "JPEG", "smooth noise", "DCT", "even DCT", "mask", "blur"),
-}
-REPORT = {
-    "pictures": ("astronaut", "coffee", "rocket", "page", "clock", "cell", "gravel", "retina"),
-    "kinds": (*TUNING["kinds"], "Fourier lines", "Walsh", "motion blur", "coils"),
-}
+TUNING = (
+    *("camera", "coins", "text", "chelsea", "brick", "moon", "shepp_logan_phantom", "astronaut"),
+    *("coffee", "rocket", "page", "clock", "cell", "gravel", "retina"),
+)
+REPORT = (
+    *("hubble_deep_field", "immunohistochemistry", "stereo_motorcycle", "microaneurysms"),
+    *("grass", "logo", "colorwheel", "horse"),
+)
+KINDS = (
+    *("white", "margins", "JPEG", "smooth noise", "DCT", "even DCT", "mask", "blur"),
+    *("motion blur", "Fourier lines", "Walsh", "coils"),  # the last three played no part in tuning
+)
 
 
 def picture(name):
     import skimage
 
-    image = skimage.img_as_float(getattr(skimage.data, name)())
-    image = image.mean(axis=-1) if image.ndim == 3 else image
+    image = getattr(skimage.data, name)()
+    image = skimage.img_as_float(image[0] if isinstance(image, tuple) else image)
+    image = image[..., :3].mean(axis=-1) if image.ndim == 3 else image
     square = image[: min(image.shape), : min(image.shape)]
     return skimage.transform.resize(square, (SIDE, SIDE), anti_aliasing=True)
 
@@ -76,10 +81,10 @@ def trial(name, kind, prior, noise, seed):
     return partial(gpucs.analysis, A, b, transform=ops.Wavelet(truth.shape)), truth
 
 
-def trials(cases, seed):
+def trials(pictures, seed):
     """Each picture meets each kind and prior, at one of three levels of noise."""
     rng = np.random.default_rng(seed)
-    for case in itertools.product(cases["pictures"], cases["kinds"], ("tv", "wavelet")):
+    for case in itertools.product(pictures, KINDS, ("tv", "wavelet")):
         yield *case, float(rng.choice([0.015, 0.04, 0.1])), int(rng.integers(2**30))
 
 
@@ -92,7 +97,9 @@ def curve(solve, truth, noise):
     errors = {}
     for direction in (-1, 1):
         for k in range(0, 15 * direction, direction):
-            errors[k] = errors.get(k) or decibels(solve(noise * 2 ** (k / 2)).x, truth)
+            errors[k] = errors.get(k) or decibels(
+                solve(noise * 2 ** (k / 2), max_iter=500).x, truth
+            )
             least = min(errors, key=errors.get)
             if errors[k] > errors[least] + 0.3 and (k - least) * direction > 0:
                 break
@@ -102,7 +109,7 @@ def curve(solve, truth, noise):
 def auto(setting):
     """lam="auto" on 128² pictures: its loss to the best λ, and its time over one solve's."""
     found = defaultdict(list)
-    for case in trials(REPORT, setting.seed + 1):
+    for case in trials(REPORT, setting.seed + 2):
         solve, truth = trial(*case)
         best = min(curve(solve, truth, case[3]).values())
         seconds, result = best_time(partial(solve, "auto"), 2)

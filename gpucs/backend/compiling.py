@@ -1,5 +1,6 @@
 """The wait for a compiler: saying what it is, keeping it off a run's clock, and ending it."""
 
+import gc
 import signal
 import sys
 import threading
@@ -63,10 +64,14 @@ def waiting() -> Iterator[None]:
     ours = threading.current_thread() is threading.main_thread()
     if ours := ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, note)
+    collecting = gc.isenabled()
+    gc.disable()  # it would search the compiler's many objects again and again
     try:
         with timed():
             yield
     finally:
+        if collecting:
+            gc.enable()
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
     if call.interrupted:

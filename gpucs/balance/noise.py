@@ -21,11 +21,15 @@ EDGES = 0.04, 0.19, 0.33, 0.53, 0.69  # of the bands, where the highest frequenc
 FLATTEST, FEWEST_BLOCKS, MOST_BLOCKS = 0.3, 16, 4096
 STEP, PLUNGE, CLIFF = 1.2, 2.4, 8.0  # falls in amplitude: to the next band, and over two
 RISE, FILL = 1.5, 0.6  # the most and the least amplitude of noise, over that in the second band
+MINOR = 0.5  # of the variance, above which only a spectrum that no texture has is noise
 LEAK, BOOST = 3.0, 1.05
 
 
-def sample(image: Array) -> Array | None:
-    """Random values like the noise of this image, or None if it has none."""
+def sample(image: Array, blurred: bool) -> tuple[Array | None, str | None]:
+    """Random values like the noise of this image, or None if it has none; and any doubt of that.
+
+    In a `blurred` image it is the picture that falls away, so the noise is taken to be white.
+    """
     xp, axes = namespace(image), [axis for axis, n in enumerate(image.shape) if n > 8]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *image.shape))
     white = device_of(image).put(signs[0] + 1j * signs[1] if is_complex(image) else signs[0])
@@ -34,13 +38,14 @@ def sample(image: Array) -> Array | None:
         before, after = (xp.roll(values, shift, axis=axis) for shift in (1, -1))
         white *= (values != before) | (values != after)
     finest = white_level(values)
-    if (levels := _smoothed_spectrum(values, axes[:2], finest)) is None:
-        return white * (SHADE * finest) if finest else None
+    levels, doubt = (None, None) if blurred else _smoothed_spectrum(values, axes[:2], finest)
+    if levels is None:
+        return (white * (SHADE * finest), doubt) if finest else (None, "b shows no noise")
     grid = np.ix_(*(np.arange(n) / n * (k in axes[:2]) for k, n in enumerate(image.shape)))
     radius = np.sqrt(sum(along**2 for along in grid) / len(axes[:2]))
     middles = (np.array(EDGES) + [*EDGES[1:], 0.9]) / 2
     gains = device_of(image).put(np.interp(radius, middles, levels))
-    return dct.idct(dct.dct(white, white.ndim) * gains, white.ndim)
+    return dct.idct(dct.dct(white, white.ndim) * gains, white.ndim), None
 
 
 def white_level(values: Array) -> float:
@@ -63,12 +68,12 @@ def white_level(values: Array) -> float:
     return float(sizes[sizes.size // 2]) / 0.6745 / math.sqrt(gain)
 
 
-def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> Array | None:
-    """The noise's amplitude in each band, if it is not white."""
+def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> tuple[Array, str | None]:
+    """The noise's amplitude in each band, if it is not white; or why that is in doubt."""
     import scipy.fft
 
     if len(blocks := _blocks(values, axes)) < FEWEST_BLOCKS:
-        return None
+        return None, None
     side = blocks.shape[1]
     radius = np.sqrt(sum(k**2 for k in np.ix_(*[np.arange(side) / side] * len(axes))) / len(axes))
     squares = scipy.fft.dctn(blocks, axes=range(1, blocks.ndim), norm="ortho") ** 2
@@ -83,11 +88,15 @@ def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> Array |
     plunges = (middle > PLUNGE * finest and fine > STEP * finest) or second > CLIFF * fine
     shelves = middle < STEP * fine and fine > STEP**2 * finest
     if not (plunges or shelves):
-        return None
+        return None, None
+    # A texture that fills the picture falls away too, and to take it for noise would erase it.
+    certain = second < STEP * middle or fine < 2 * PLUNGE * finest < middle
+    if not certain and np.mean(levels[bands[bands > 0] - 1] ** 2) > MINOR * blocks.var():
+        return None, "b is full of grain that may be noise or texture, and was taken for texture"
     # What rises further at the coarse end is picture, and shows less in each finer band.
     picture = max(0.0, coarse**2 - (RISE * second) ** 2) / LEAK ** np.arange(len(EDGES))
     levels = np.sqrt(np.maximum(levels**2 - picture, levels**2 / 4))
-    return BOOST * levels.clip(FILL * levels[1], RISE * levels[1])
+    return BOOST * levels.clip(FILL * levels[1], RISE * levels[1]), None
 
 
 def _blocks(values: Array, axes: list[int]) -> Array:

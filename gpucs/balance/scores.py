@@ -1,8 +1,8 @@
 """Estimates of the error at one λ, from rough solves along a warm-started path.
 
-The estimate is the misfit on measurements that were held out. In plain denoising nothing can stand
-in for a pixel that is left out, so there it is Stein's formula, with one random probe for the
-degrees of freedom (Ramani, Blu and Unser, "Monte-Carlo SURE").
+The estimate is the misfit on measurements that were held out. Where b is a whole picture, leaving
+pixels out would lose them for good or cost the exact solve. There it is Stein's formula, with one
+random probe for the degrees of freedom (Ramani, Blu and Unser, "Monte-Carlo SURE").
 """
 
 import math
@@ -14,18 +14,20 @@ from gpucs.backend import Array, cast, device_of
 from gpucs.balance import noise
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method
-from gpucs.operators.bases import PIXELS
+from gpucs.operators.bases import FOURIER, PIXELS
 from gpucs.primitives.vectors import norm, read_dot, reals
 from gpucs.problems.base import Point
 from gpucs.problems.penalised import Penalised
 
 # Tuned on the first set of bench/choosing.py.
-HELD_OUT_STEPS, STEIN_STEPS = 2, 1  # for each λ, in units of the method's `rough_steps`
+HELD_OUT_STEPS, STEIN_STEPS = 1.5, 0.7  # for each λ, in units of the method's `rough_steps`
 SHARE, SMALL_SHARE = 0.1, 0.2  # that is held out, of over and under 1000 measurements
 OUTLINE = 10.0  # measurements this many times larger than most are never held out
 OUTLIER = 10.0  # a squared miss counts by its logarithm beyond this many medians
 EXACT = 0.01  # a misfit of this share of the miss; a smaller λ would only be slower
 KEPT = 0.1  # the weight of that share of a miss which a fit absorbs
+FEWEST_PIXELS = 1000  # from which a blurred picture shows its noise
+LOST = 0.04  # the share of a misfit that counts as detail
 NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
 NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
 
@@ -52,9 +54,9 @@ class Score:
 class _Path:
     """Rough solves of one problem, each from the nearest λ so far."""
 
-    def __init__(self, problem: Penalised, method: Method, limits: Limits, effort: int) -> None:
+    def __init__(self, problem: Penalised, method: Method, limits: Limits, effort: float) -> None:
         self.problem, self.method, self.limits = problem, method, limits
-        self.steps = effort * (method.rough_steps(problem) or 0) or None
+        self.steps = round(effort * (method.rough_steps(problem) or 0)) or None
         self.ends: dict[float, Point] = {}
 
     def solve(self, lam: float) -> Point:
@@ -99,6 +101,8 @@ class HeldOut(Score):
         error = float(xp.mean(terms)) + excess**2 / self.scale
         if seen.A.basis == PIXELS:  # the noise that x keeps in the pixels that it saw is error too
             error *= 1 + KEPT * max(0.0, 1 - (misfit / (float(xp.mean(squares)) or 1.0)) ** 0.5)
+        elif seen.A.basis is not None:  # and in a transform, the detail that x gives up
+            error += LOST * misfit / self.scale
         useful = (miss * seen.misfit.stiffness) ** 0.5 * seen.weakest_pull
         return Trial(error, end.carried(), useful, misfit < EXACT * median, terms)
 
@@ -112,21 +116,31 @@ class HeldOut(Score):
 
 
 class Stein(Score):
-    """For a square A with AᴴA = c·I."""
+    """For denoising and blurs. It estimates the error of Ax."""
+
+    @staticmethod
+    def suits(problem: Penalised) -> bool:
+        """Whether b is a whole picture, from which its noise can be read."""
+        A = problem.A
+        blurs = A.basis == FOURIER and A.oshape == A.ishape and A.shape[0] >= FEWEST_PIXELS
+        return A.shape[0] == A.shape[1] and (A.tight is not None or (blurs and max(A.oshape) > 8))
 
     def __init__(self, problem: Penalised, method: Method, limits: Limits) -> None:
         A, b, deviations = problem.A, problem.b, problem.misfit.deviations()
         signs = np.random.default_rng(0).choice([-1.0, 1.0], b.shape)
         if deviations is not None:
-            probe = device_of(b).put(signs) * deviations
-        elif (probe := noise.sample(A.adjoint(b))) is not None:
-            probe = A.forward(probe) / A.tight
-        self.is_clean = probe is None
+            probe, self._doubt = device_of(b).put(signs) * deviations, None
+        elif A.tight is None:
+            probe, self._doubt = noise.sample(b, blurred=True)
+        else:
+            probe, self._doubt = noise.sample(A.adjoint(b), blurred=False)
+            probe = None if probe is None else A.forward(probe) / A.tight
         if probe is None:
             probe = cast(device_of(b).put(signs), b.dtype) * (1e-6 * norm(b) / math.sqrt(b.size))
         nudged = problem.with_data(A, problem.misfit.moved(NUDGE * probe))
         self.problem, self.probe = problem, probe
-        self.paths = [_Path(each, method, limits, STEIN_STEPS) for each in (problem, nudged)]
+        effort = STEIN_STEPS if A.tight else HELD_OUT_STEPS
+        self.paths = [_Path(each, method, limits, effort) for each in (problem, nudged)]
         typical = norm(probe) / math.sqrt(reals(probe).size)
         self.first = 0.6 * typical * problem.misfit.stiffness * problem.weakest_pull
 
@@ -137,6 +151,4 @@ class Stein(Score):
         return Trial(error, end, self.first)
 
     def doubt(self, best: Trial) -> str | None:
-        return (
-            "the picture shows no noise, so it is left almost as it is" if self.is_clean else None
-        )
+        return self._doubt

@@ -17,6 +17,7 @@ FEWEST_MEASUREMENTS = 10
 # Tuned with the constants of scores.py.
 STRIDE, LONGEST_WALK = 2.5, 80  # the ratio between the λ of the walk, and their count
 DOWN_TO, UP_TO = 1.0, 0.2  # the walk reaches these multiples of `Trial.useful`
+IN_DOUBT = 1.5  # and the most for a sampled picture, if the score cannot decide
 GAIN = 1e-3  # of the score, for a step outwards to be worth another
 
 
@@ -28,20 +29,21 @@ class Choice(NamedTuple):
 
 
 def choose_lam(problem: Penalised, method: Method, limits: Limits) -> Choice:
-    rows, columns = problem.A.shape
-    if rows < FEWEST_MEASUREMENTS:
+    if (rows := problem.A.shape[0]) < FEWEST_MEASUREMENTS:
         raise ValueError(
             f"lam='auto' needs at least {FEWEST_MEASUREMENTS} measurements, and b has {rows}. "
             "Pass lam or sigma."
         )
-    denoising = problem.A.tight is not None and rows == columns
-    walk = _Walk((Stein if denoising else HeldOut)(problem, method, limits))
+    walk = _Walk((Stein if Stein.suits(problem) else HeldOut)(problem, method, limits))
     try:
         for direction in (-1, 1):
             walk.go(direction)
     except KeyboardInterrupt:
         return Choice(walk.lam(walk.place), walk.best.end, interrupted=True)
-    return Choice(walk.lam(walk.vertex()), walk.best.end, walk.score.doubt(walk.best))
+    lam, doubt = walk.lam(walk.vertex()), walk.score.doubt(walk.best)
+    if doubt and isinstance(walk.score, HeldOut) and problem.A.basis is not None:
+        lam = min(lam, IN_DOUBT * walk.best.useful)
+    return Choice(lam, walk.best.end, doubt)
 
 
 class _Walk:

@@ -59,9 +59,7 @@ def _one(arguments: Namespace, data: Stored) -> int:
     A, extras = measurement.A, settings.per_measurement(arguments)
     files = ["data", "matrix", "mask", "maps", *(name for name, v in extras.items() if v.ndim)]
     inputs = [locate(source)[0] for name in files if (source := getattr(arguments, name))]
-    writing.check_output(
-        output, A.ishape + (3,) * apart, data.colour, inputs, values.itemsize
-    )
+    writing.check_output(output, A.ishape + (3,) * apart, data.colour, inputs, values.itemsize)
     plot = _plot_path(arguments, output, inputs)
     measured = []
     for k, channel in enumerate(channels):

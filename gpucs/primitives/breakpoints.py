@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpucs.backend import Array, Scalar, is_complex, kernels, namespace, on_host
-from gpucs.primitives.jit import compiled
+from gpucs.primitives.jit import compiled, helper
 from gpucs.primitives.vectors import combine, dot, ratio, shrink
 
 SAMPLES = 15  # whose median stands in for the exact one, for as long as that works
@@ -130,7 +130,7 @@ def _search(
     return sign * (min(max(-offset / slope, low), high) if slope > 0 else high), visited
 
 
-@compiled
+@helper
 def _sampled_median(values: Array, spare: Array) -> float:
     count = min(SAMPLES, values.size)
     for k in range(count):

@@ -11,7 +11,7 @@ import numpy as np
 from gpucs.backend import Array, Shape, linalg, on_host, threads
 from gpucs.primitives.device_fronts import DeviceFactor
 from gpucs.primitives.dissection import Group, plan
-from gpucs.primitives.jit import compiled, inlined
+from gpucs.primitives.jit import compiled, helper, inlined
 
 SMALL = 96  # rows; above this, LAPACK and BLAS beat our own loop
 BATCH_ENTRIES = 2**23  # of large fronts assembled at a time, which bounds the scratch memory
@@ -99,7 +99,7 @@ def _eliminate(fronts: Array, panels: Array, updates: Array) -> None:
         np.subtract(fronts[:, p:, p:], below @ below.swapaxes(1, 2), out=updates)
 
 
-@compiled
+@helper
 def _fill(
     origin: int,
     link_rows: Array,

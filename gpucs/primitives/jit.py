@@ -10,6 +10,7 @@ from numba.core import caching, cgutils, event, types
 from numba.extending import intrinsic, overload
 
 from gpucs.backend import compiling
+from gpucs.primitives import linking
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -59,29 +60,22 @@ class _Listener(event.Listener):
 event.register("numba:compile", _Listener())
 
 
-def compiled(function: Function, inline: bool = False) -> Function:
-    """Compile on first use and cache on disk.
-
-    Without Numba's runtime a loop cannot allocate, and slicing costs no atomic reference count.
-    Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-    """
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "_nrt": False,
-        "forceinline": inline,
-        "no_cfunc_wrapper": True,
-    }
-    loop = numba.njit(**options)(function)
+def compiled(function: Function) -> Function:
+    """A loop that Python calls. It compiles on first use, and is cached on disk."""
+    loop = numba.njit(nogil=True, pipeline_class=linking.LoopCompiler, **linking.OPTIONS)(function)
     with suppress(RuntimeError):  # no folder is writable, so each process has to compile
         loop._cache = _Cache(function)
     return cast(Function, loop)
 
 
+def helper(function: Function) -> Function:
+    """A function that only compiled code calls."""
+    return cast(Function, linking.linked(function, inline=False))
+
+
 def inlined(function: Function) -> Function:
-    """For a helper whose call, which copies a grid, would cost as much as a short run."""
-    return compiled(function, inline=True)
+    """A helper whose call, which copies a grid, would cost as much as a short run."""
+    return cast(Function, linking.linked(function, inline=True))
 
 
 def _stack(element: Any) -> tuple[Any, Any]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpucs.backend import Array, Scalar, empty, kernels, on_host, real_type, threads
-from gpucs.primitives.jit import compiled, inner, times
+from gpucs.primitives.jit import compiled, helper, inner, times
 
 LIGHT = 4  # these loops do about a quarter of the work per element that threads.GRAIN assumes
 GRAM_BLOCKS = 512  # at most, since the host adds up what each leaves
@@ -104,7 +104,7 @@ def divide_spectrum(
 ) -> None:
     """c ← (c + offset) / (weight·first + second), and zero where that divisor is."""
     if on_host(c):
-        flat = None if offset is None else offset.reshape(-1)
+        flat = (c[:0] if offset is None else offset).reshape(-1)
         arguments = c.reshape(-1), flat, first.dtype.type(weight), reals(first), reals(second)
         threads.share(_divide, c.size, c.size // LIGHT, *arguments)
     else:
@@ -162,7 +162,7 @@ def _divide(
     divide_range(start, stop, c[start:], offset, weight, first, second)
 
 
-@compiled
+@helper
 def divide_range(
     start: int, stop: int, c: Array, offset: Array, weight: float, first: Array, second: Array
 ) -> None:
@@ -170,7 +170,7 @@ def divide_range(
     first, second, zero, one = first[start:stop], second[start:stop], np.float32(0), np.float32(1)
     for i in range(first.size):
         eigenvalue = weight * first[i] + second[i]
-        value = c[i] if offset is None else c[i] + offset[np.uintp(start + i)]
+        value = c[i] if offset.size == 0 else c[i] + offset[np.uintp(start + i)]
         c[i] = times(value, one / eigenvalue if eigenvalue > 0 else zero)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucs.backend import Array, complex_type, empty, real_type, threads
-from gpucs.primitives.jit import compiled
+from gpucs.primitives.jit import compiled, helper
 from gpucs.primitives.transforms import lanes
 from gpucs.primitives.transforms.lanes import load, store
 from gpucs.primitives.transforms.radices import transform_bundle
@@ -103,7 +103,7 @@ def plan_for(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) ->
     return Plan(enter, leave, np.array(radices), *tables)
 
 
-@compiled
+@helper
 def padding(room: Array) -> int:
     """The elements before the first whole cache line."""
     return -np.intp(room.ctypes.data) % (2 * lanes.HALF_BYTES) // room.itemsize

@@ -59,7 +59,7 @@ def apply(x: Array, offset: Array | None, weight: float, first: Array, second: A
     n, others = len(x), range(1, x.ndim)
     x = on_the_host(x, others, True, False, True)
     there, back = (tuple(plan_for(n, True, way, x.dtype, 1)) for way in (False, True))
-    flat = x.reshape(-1), None if offset is None else offset.reshape(-1)
+    flat = x.reshape(-1), (x[:0] if offset is None else offset).reshape(-1)
     divisor = x.dtype.type(weight), first.reshape(-1), second.reshape(-1)
 
     def part(start: int, stop: int) -> None:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from gpucs.backend import Array
-from gpucs.primitives.jit import compiled
+from gpucs.primitives.jit import helper
 from gpucs.primitives.transforms import lanes
 from gpucs.primitives.transforms.lanes import load, scale, store, times_minus_i
 
 
-@compiled
+@helper
 def _radix_4(work: Array, size: int, span: int, step: int, twiddles: Array) -> None:
     gap = span * step
     for k in range(span):
@@ -27,7 +27,7 @@ def _radix_4(work: Array, size: int, span: int, step: int, twiddles: Array) -> N
             at += 4 * gap
 
 
-@compiled
+@helper
 def _radix_2(work: Array, size: int, step: int, factor: float) -> None:
     """This comes first if at all, so it has no twiddles."""
     for at in range(0, size, 2 * step):
@@ -36,7 +36,7 @@ def _radix_2(work: Array, size: int, step: int, factor: float) -> None:
         store(work, at + step, a - b)
 
 
-@compiled
+@helper
 def _radix_odd(
     work: Array, size: int, span: int, step: int, twiddles: Array, radix: int, spare: Array
 ) -> None:
@@ -64,7 +64,7 @@ def _radix_odd(
                 store(work, at + (radix - m) * gap, cosines - sines)
 
 
-@compiled
+@helper
 def _mix(work: Array, slots: Array, parts: int, weights: Array) -> None:
     n = weights.shape[1]
     for k in range(1, (n + 2) // 2):
@@ -74,7 +74,7 @@ def _mix(work: Array, slots: Array, parts: int, weights: Array) -> None:
         store(work, high, scale(b, weights[0, j]) + scale(a, weights[1, j]))
 
 
-@compiled
+@helper
 def transform_bundle(work: Array, spare: Array, n: int, plan: tuple[Array, ...]) -> None:
     """Run a `Plan` on the n slots of `work`. `spare` has a slot for each entry of a butterfly."""
     enter, leave, radices, twiddles, before, after = plan
