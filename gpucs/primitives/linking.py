@@ -7,8 +7,10 @@ that again within every caller. Here a helper stays plain LLVM code until a loop
 from collections.abc import Callable
 from typing import Any
 
-from numba.core import codegen, compiler, cpu, types
+from numba.core import codegen, compiler, cpu
 from numba.core.registry import cpu_target
+from numba.core.types.containers import StarArgTuple
+from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 
 # Without Numba's runtime a loop cannot allocate, and slicing costs no atomic reference count.
@@ -52,7 +54,7 @@ def linked(function: Callable[..., Any], inline: bool) -> Any:
     forms: dict[tuple[Any, ...], Any] = {}
 
     def call(typing: Any, *given: Any) -> Any:
-        kinds = tuple(map(types.unliteral, given))
+        kinds = tuple(map(unliteral, given))
         if kinds not in forms:
             flags, target = compiler.Flags(), cpu_target.target_context
             options = {"nopython": True, "no_cpython_wrapper": True, "forceinline": inline}
@@ -68,7 +70,7 @@ def linked(function: Callable[..., Any], inline: bool) -> Any:
             values = [builder.extract_value(packed[0], k) for k in range(len(kinds))]
             return context.call_internal(builder, form.fndesc, form.signature, values)
 
-        return form.signature.return_type(types.StarArgTuple(kinds)), generate
+        return form.signature.return_type(StarArgTuple(kinds)), generate
 
     call.__name__ = function.__name__
     return intrinsic(call)

@@ -1,5 +1,4 @@
 import json
-import shlex
 
 import numpy as np
 import pytest
@@ -7,7 +6,6 @@ import scipy.io
 
 import gpucs
 from gpucs import operators as ops
-from gpucs.cli import main
 from gpucs.io import load, save
 from gpucs.methods.imaging import admm
 from gpucs.phantoms import low_frequency_mask, shepp_logan
@@ -16,20 +14,10 @@ from tests.reference import relative
 IMAGE, MASK = shepp_logan(32), low_frequency_mask((32, 32), 0.5)
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def inputs(run):
     save("image.npy", IMAGE)
     save("mask.png", MASK)
-
-    def run(line):
-        try:
-            code = main(shlex.split(line))
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return run
 
 
 def on_grid(values, mask):

@@ -44,6 +44,10 @@ def test_every_dialect_gives_the_same_numbers(read, rows, columns, marks, encodi
         ("1.5D+02 .5 -3.", [150, 0.5, -3]),
         ("1+2i,3-0.5j", [1 + 2j, 3 - 0.5j]),
         (" (1.0e+00+2.0e+00j)\n (1.0e+00-1.0e-01j)", [1 + 2j, 1 - 0.1j]),
+        (",a\n0,1.5\n1,2.5", [1.5, 2.5]),
+        (",0,1\n0,1.5,2\n1,2.5,3", [[1.5, 2], [2.5, 3]]),
+        ('"V1" "V2"\n"1" 0.5 4\n"2" 1.5 3', [[0.5, 4], [1.5, 3]]),
+        ("1.5 2 # dark\n2.5 1", [[1.5, 2], [2.5, 1]]),
         ("inf\nNaN\n1", [np.inf, np.nan, 1]),
     ],
 )
@@ -61,7 +65,7 @@ def test_spellings(read, text, expected):
         ("1.5\n2.5\ntotal", "line 3 holds 'total'"),
         ("1.5x\n2.5", "neither a header nor"),
         ("1,5;2.5", "line 1 holds"),
-        (",a\n0,1.5\n1,2.5", "row numbers"),
+        (",a\n7,1.5\n3,2.5", "row numbers"),
         ("y\nn/a\n2.5", "line 2.*neither"),
         ("#DIV/0!,1.5\n2.5,3", "line 1.*neither"),
         ("y\nabout 1.5\n2.5", "line 2.*neither"),
@@ -73,6 +77,11 @@ def test_spellings(read, text, expected):
 def test_what_could_be_misread_is_refused(read, text, cause):
     with pytest.raises(ValueError, match=cause):
         read(text)
+
+
+def test_a_row_that_counts_the_columns_is_a_header(read):
+    with pytest.warns(UserWarning, match="line 1 counts the columns"):
+        np.testing.assert_array_equal(read("0,1,2\n0.5,1.0,4.0"), [0.5, 1, 4])
 
 
 def test_the_decimal_mark_can_be_named(read):

@@ -1,0 +1,67 @@
+"""lam="auto" beside the best λ of a grid, on the inputs that mislead a simple search."""
+
+import io
+
+import numpy as np
+import pytest
+import scipy.ndimage
+from PIL import Image
+
+import gpucs
+from gpucs import operators as ops
+from gpucs.balance.noise import white_level
+from gpucs.phantoms import low_frequency_mask, shepp_logan
+
+SCENE = 0.2 + 0.6 * scipy.ndimage.gaussian_filter(shepp_logan(96), 0.6)
+
+
+def loss(solve, truth):
+    """In decibels."""
+    lams = "auto", *0.004 * 1.6 ** np.arange(9)
+    chosen, *others = (np.linalg.norm(solve(lam).x - truth) for lam in lams)
+    return 20 * np.log10(chosen / min(others))
+
+
+def compressed(image):
+    levels = Image.fromarray((255 * image).clip(0, 255).round().astype("u1"))
+    levels.save(file := io.BytesIO(), "JPEG", quality=50)
+    return np.asarray(Image.open(file)) / 255
+
+
+@pytest.mark.parametrize("kind", ["white", "margins", "smoothed", "JPEG"])
+def test_denoising(kind, rng):
+    noise, truth = 0.06 * rng.standard_normal(SCENE.shape), SCENE
+    noisy = truth + (
+        2.8 * scipy.ndimage.gaussian_filter(noise, 0.8) if kind == "smoothed" else noise
+    )
+    if kind == "margins":
+        truth, noisy = (np.pad(v, ((0, 0), (70, 70))) for v in (truth, noisy))
+    noisy = compressed(noisy) if kind == "JPEG" else noisy
+    assert loss(lambda lam: gpucs.tv(ops.Identity(truth.shape), noisy, lam), truth) < 1
+
+
+def test_wavelets_from_a_dct(rng):
+    A, W = ops.PartialDCT(low_frequency_mask(SCENE.shape, 0.3)), ops.Wavelet(SCENE.shape)
+    b = A @ SCENE + 0.04 * rng.standard_normal(A.oshape)
+    assert loss(lambda lam: gpucs.analysis(A, b, lam, transform=W), SCENE) < 1
+
+
+@pytest.mark.parametrize("units", [1e-3, 1e3, 1e6])
+def test_a_column_in_other_units_hides_nothing(units, rng):
+    X = rng.standard_normal((500, 10))
+    y = X[:, 1] + X[:, 4] - 2 * X[:, 8] + 0.2 * rng.standard_normal(500)
+    X[:, 1] *= units
+    x = gpucs.lasso(X[:250], y[:250], "auto").x
+    assert np.std(X[250:] @ x - y[250:]) < 0.3
+
+
+def test_noise_is_measured_where_there_is_some(rng):
+    values = np.pad(0.3 * rng.standard_normal((80, 60)), 50)
+    assert white_level(values) == pytest.approx(0.3, rel=0.15)
+
+
+def test_a_score_that_cannot_decide_says_so(rng):
+    with pytest.warns(UserWarning, match="no λ predicts"):
+        gpucs.lasso(rng.standard_normal((200, 50)), rng.standard_normal(200), "auto")
+    with pytest.warns(UserWarning, match="shows no noise"):
+        gpucs.tv(ops.Identity((40, 40)), np.kron(np.eye(2), np.ones((20, 20))), "auto")
