@@ -199,6 +199,13 @@ def number(name: str, value: Any, zero: bool = False, cure: str = "") -> float:
     return result
 
 
+def real(name: str, value: Any) -> float:
+    """A finite real number of either sign."""
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} is {value!r:.60}; pass a finite real number.")
+    return float(value)
+
+
 def count(name: str, value: Any, zero: bool = False) -> int:
     if number(name, value, zero) != int(value):
         raise ValueError(f"{name} is {value!r}; pass a whole number.")

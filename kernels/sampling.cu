@@ -26,22 +26,25 @@ KERNEL place(const T* __restrict__ values, SAMPLES, T* __restrict__ out) {
 }
 FOR_ALL(place)
 
+#define COILS const T *__restrict__ maps, index_t coils, index_t frames, index_t size
+
 template <class T>
-KERNEL to_coils(const T* __restrict__ maps, index_t coils, const T* __restrict__ x, index_t size,
-                T* __restrict__ out) {
+KERNEL to_coils(COILS, const T* __restrict__ x, T* __restrict__ out) {
   FOR_EACH(i, size)
-    for (index_t coil = 0; coil < coils; ++coil) out[coil * size + i] = maps[coil * size + i] * x[i];
+    for (index_t at = i; at < frames * size; at += size)
+      for (index_t coil = 0; coil < coils; ++coil)
+        out[coil * frames * size + at] = maps[coil * size + i] * x[at];
 }
 FOR_ALL(to_coils)
 
 template <class T>
-KERNEL from_coils(const T* __restrict__ maps, index_t coils, const T* __restrict__ images,
-                  index_t size, T* __restrict__ out) {
-  FOR_EACH(i, size) {
-    T sum = {};
-    for (index_t coil = 0; coil < coils; ++coil)
-      sum = sum + conjugate(maps[coil * size + i]) * images[coil * size + i];
-    out[i] = sum;
-  }
+KERNEL from_coils(COILS, const T* __restrict__ images, T* __restrict__ out) {
+  FOR_EACH(i, size)
+    for (index_t at = i; at < frames * size; at += size) {
+      T sum = {};
+      for (index_t coil = 0; coil < coils; ++coil)
+        sum = sum + conjugate(maps[coil * size + i]) * images[coil * frames * size + at];
+      out[at] = sum;
+    }
 }
 FOR_ALL(from_coils)

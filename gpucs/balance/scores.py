@@ -81,12 +81,15 @@ class HeldOut(Score):
         held = keys <= xp.sort(keys)[round(rows * (SHARE if rows > 1000 else SMALL_SHARE)) - 1]
         self.tested, self.unseen = problem.A.rows(held), problem.misfit.rows(held)
         self.seen = problem.with_data(problem.A.rows(~held), problem.misfit.rows(~held))
+        # Where samples crowd, as at the centre of a trajectory, each says less of the error in x.
+        areas = problem.A.areas(b)
+        self.areas = 1.0 if areas is None else areas.reshape(-1)[held] / xp.mean(areas)
         self.path = _Path(self.seen, method, limits, HELD_OUT_STEPS)
         self.first, self.scale, self.least_misfit = 0.3 * problem.first_lam(), 0.0, math.inf
 
     def _squares(self, x: Array) -> Array:
         image = self.tested.forward(cast(x, self.seen.double))
-        return self.unseen.squares(self.unseen.residual(image)).reshape(-1)
+        return self.unseen.squares(self.unseen.residual(image)).reshape(-1) * self.areas
 
     def __call__(self, lam: float) -> Trial:
         xp, seen, end = self.seen.xp, self.seen, self.path.solve(lam)

@@ -25,7 +25,7 @@ def _shape(text: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", text)))
 
 
-def _lam(text: str) -> float | str:
+def _number_or_auto(text: str) -> float | str:
     try:
         return text if text == "auto" else float(text)
     except ValueError:
@@ -79,7 +79,7 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="OUT",
-        help=".npy, .mat, .cfl, .tif or .png; .zarr for a stack",
+        help=".npy, .mat, .cfl, .tif, .png or .nii.gz; .zarr for a stack",
     )
     add(
         "--plot",
@@ -96,15 +96,16 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         help="the decimal mark of text files: . or ,",
     )
 
-    group = sub.add_argument_group("how it was measured")
-    add, one = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    known = "An ISMRMRD, fastMRI or Data Exchange file needs neither --matrix nor --operator."
+    group = sub.add_argument_group("how it was measured", known)
+    add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
     one("--matrix", metavar="FILE", help="a row for each measurement, a column for each pixel")
     one(
         "--operator",
-        choices=("dct", "fourier", "walsh", "identity"),
+        choices=("dct", "fourier", "walsh", "identity", "blur", "radon"),
         help="fourier is centred k-space",
     )
-    add("--shape", type=_shape, metavar="HxW", help="of the image, with --matrix")
+    add("--shape", type=_shape, metavar="HxW", help="of the image, if DATA does not show it")
     add("--rows", type=int, metavar="N", help="use only the first N measurements, with --matrix")
     add(
         "--order",
@@ -112,18 +113,18 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         help="of a matrix's pixels or a mask's values: by rows (C, the default), or as in MATLAB",
     )
     add("--mask", metavar="FILE", help="true where measured; by default, where DATA is not zero")
-    add("--coil-axis", type=_coil_axis, metavar="K", help="the coils' axis of k-space, or none")
-    add("--maps", metavar="FILE", help="coil maps, laid out as DATA; by default estimated")
+    add("--psf", metavar="FILE", help="the point spread function of --operator blur")
     add("--weights", metavar="FILE", help="of the squared misses, laid out as DATA; 0 drops one")
     add("--noise", choices=("gaussian", "poisson"), help="poisson is for photon counts (gaussian)")
     add("--background", metavar="B", help="counts that x does not cause: a number, or a file")
+    _instruments(sub)
 
     group = sub.add_argument_group("what to minimise")
     add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
     add("--prior", choices=("tv", "l1", "wavelet"), default="tv", help="(tv)")
     one(
         "--lam",
-        type=_lam,
+        type=_number_or_auto,
         metavar="L",
         help="the prior's weight; chosen if neither this nor --sigma is given",
     )
@@ -142,3 +143,20 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
     add("--stack-axis", type=int, metavar="K", help="solve each slice along this axis, on Dask")
     add("--scheduler", metavar="ADDRESS", help="of your own cluster; by default a local one starts")
     add("--workers", type=int, metavar="N", help="of the local cluster")
+
+
+def _instruments(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument_group("MRI").add_argument
+    add("--trajectory", metavar="FILE", help="of each sample, in cycles a field of view")
+    add("--coil-axis", type=_coil_axis, metavar="K", help="the coils' axis of k-space, or none")
+    add("--maps", metavar="FILE", help="coil maps, laid out as DATA; by default estimated")
+    add("--estimate", choices=("espirit", "low-resolution"), help="the maps so (espirit)")
+    add("--whiten", nargs="?", const=True, metavar="FILE", help="by this noise, or the scan's own")
+    add("--coils", type=int, metavar="N", help="compress them to this many")
+
+    add = sub.add_argument_group("CT; lengths are in pixels").add_argument
+    add("--angles", metavar="FILE", help="of the views; or START:STOP for even steps up to STOP")
+    add("--degrees", action="store_true", help="the angles are in degrees, not radians")
+    add("--center", type=_number_or_auto, metavar="D", help="the axis's detector, or auto")
+    add("--detector-size", type=float, metavar="S", help="at the axis (1)")
+    add("--source-distance", type=float, metavar="R", help="from the axis, for a fan beam")

@@ -1,16 +1,24 @@
 """Saving an answer. A restored picture keeps the depth and the scale of its source."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpucs.backend import Array
-from gpucs.io import save
+from gpucs.io import nifti, save
+from gpucs.io.reading import suffix_of
 from gpucs.io.stored import Stored
 
 
-def save_answer(path: Path, x: Array, source: Stored, restored: bool) -> None:
-    """`restored` says that x is on the scale of `source`."""
+def save_answer(path: Path, x: Array, source: Stored, restored: bool, spacing: Any) -> None:
+    """`restored` says that x is on the scale and the grid of `source`."""
+    if suffix_of(path) in nifti.SUFFIXES:
+        if restored and source.voxel is not None:
+            x = x.reshape(source.shape)
+            return save(path, x, voxel=source.voxel, affine=source.affine)
+        return save(path, x, voxel=spacing and [h if math.isfinite(h) else 1.0 for h in spacing])
     levels = source.levels if restored and x.dtype.kind == "f" else None
     whole = levels is not None and levels.kind in "iu"
     if path.suffix.lower() in (".tif", ".tiff"):

@@ -1,31 +1,32 @@
-"""`gpucs reconstruct`."""
+"""`gpucs reconstruct`: one image, a stack, or the slices of an instrument's own file."""
 
-import json
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import gpucs
 from gpucs import checks
 from gpucs.backend import Array
-from gpucs.cli import model, settings
-from gpucs.cli.outcome import exit_code
+from gpucs.cli import model, settings, solving
+from gpucs.cli.outcome import say
 from gpucs.cli.output import save_answer
-from gpucs.errors import require
-from gpucs.instruments import Measurement
-from gpucs.instruments.channels import together
-from gpucs.io import writing
-from gpucs.io.reading import describe, locate
-from gpucs.io.stored import Stored
-from gpucs.plotting import figure
-from gpucs.result import Result
+from gpucs.instruments import Measurement, channels
+from gpucs.io import nifti, save
+from gpucs.io.reading import describe, suffix_of
+from gpucs.io.stored import Stored, memory_bytes
+
+VOXEL_BYTES = 200  # that a solve in single precision takes
+MANY_SLICES = 8
 
 
 def run(arguments: Namespace) -> int:
     model.check_flags(arguments)
+    if model.is_scan(arguments):
+        return _scan(arguments)
     data = describe(arguments.data, arguments.decimal)
     # Flags that name an axis mean it as it is stored.
     by_axes = arguments.stack_axis is not None or arguments.channel_axis not in (None, -1, 2)
@@ -39,113 +40,96 @@ def run(arguments: Namespace) -> int:
     return (_one if arguments.stack_axis is None else _stack)(arguments, data)
 
 
-def _measure(arguments: Namespace, values: Array) -> tuple[Measurement, dict[str, Any]]:
-    """The measurement of one image, and the arguments of its call."""
-    if arguments.channel_axis is None:
-        measurement = model.build(arguments, values)
-        return measurement, settings.options(arguments, measurement)
-    axis = checks.axis("--channel-axis", arguments.channel_axis, values.shape, "one image's DATA")
-    measurement, in_x = together(model.build(arguments, values.take(0, axis)), values, axis)
-    return measurement, settings.options(arguments, measurement) | {"channel_axis": in_x}
+def _measure(arguments: Namespace, values: Array) -> tuple[model.Measure, Measurement, Any]:
+    """The instrument, its measurement of one image, and the arguments of that one's call."""
+    if (axis := arguments.channel_axis) is None:
+        measure = model.instrument(arguments, values)
+    else:
+        axis = checks.axis("--channel-axis", axis, values.shape, "one image's DATA")
+        each = model.instrument(arguments, values.take(0, axis))
+        measure = partial(channels.together, measure=each, axis=axis)
+    measurement = measure(values)
+    options = settings.options(arguments, measurement)
+    if axis is not None:
+        options["channel_axis"] = channels.axis_in_x(axis, values.ndim, len(measurement.A.ishape))
+    for note in measurement.notes:
+        say(note)
+    return measure, measurement, options
 
 
 def _one(arguments: Namespace, data: Stored) -> int:
-    values, output = checks.raw_array("DATA", data[...]), Path(arguments.output).expanduser()
+    values = checks.raw_array("DATA", data[...])
     apart = data.colour and arguments.channel_axis is None
     if data.colour and arguments.channel_axis not in (None, -1, values.ndim - 1):
         raise ValueError("DATA is a colour picture, whose channels are last: --channel-axis -1.")
-    channels = list(np.moveaxis(values, -1, 0)) if apart else [values]
-    measurement, options = _measure(arguments, channels[0])
-    A, extras = measurement.A, settings.per_measurement(arguments)
-    files = ["data", "matrix", "mask", "maps", *(name for name, v in extras.items() if v.ndim)]
-    inputs = [locate(source)[0] for name in files if (source := getattr(arguments, name))]
-    writing.check_output(output, A.ishape + (3,) * apart, data.colour, inputs, values.itemsize)
-    plot = _plot_path(arguments, output, inputs)
-    measured = []
-    for k, channel in enumerate(channels):
+    colours = list(np.moveaxis(values, -1, 0)) if apart else [values]
+    _, measurement, options = _measure(arguments, colours[0])
+    extras, parts = settings.per_measurement(arguments), []
+    job = solving.Job(arguments, measurement, (3,) * apart, data.colour)
+    for k, colour in enumerate(colours):
         own = {n: v[..., k] if apart and v.shape == values.shape else v for n, v in extras.items()}
-        b = checks.array("DATA", measurement.pick(channel), finite="weights" not in extras)
-        measured.append((b, settings.picked(own, measurement)))
-
+        b = checks.array("DATA", measurement.pick(colour), finite="weights" not in extras)
+        parts.append((replace(measurement, b=b), settings.picked(own, measurement)))
     if options["sigma"] is not None:  # it is the norm of all the noise
-        options["sigma"] /= len(channels) ** 0.5
-    solve = getattr(gpucs, settings.SOLVERS[arguments.prior])
-    results: list[Result] = []
-    for b, more in measured:
-        if results and results[-1].status == "interrupted":  # the other colours get a few steps
-            options |= {"lam": results[-1].lam, "sigma": None, "max_iter": 10}
-        results.append(solve(A, b, **options, **more))
-    x = np.stack([result.x for result in results], axis=-1) if apart else results[0].x
-    save_answer(output, x, data, restored=arguments.operator == "identity")
-    if plot is not None:
-        drawing = figure(x, [r.history for r in results], results[0].criterion, data.colour)
-        writing.write_atomically({plot: partial(drawing.savefig, format=plot.suffix[1:].lower())})
-
-    worst = max(results, key=lambda result: result.gap)
-    if arguments.json:
-        each = {"channels": [result.summary() for result in results]} if apart else {}
-        print(json.dumps(worst.summary() | each))
-    else:
-        print(
-            f"wrote {output}: {worst.status}, gap {worst.gap:.1e}, lam {worst.lam or 0:.3g}, "
-            f"{sum(result.seconds for result in results):.2f} s on {worst.device}"
-        )
-    return exit_code(result.status for result in results)
-
-
-def _plot_path(arguments: Namespace, output: Path, inputs: list[Path]) -> Path | None:
-    if arguments.plot is None:
-        return None
-    require("matplotlib", "plot", "--plot").use("agg")
-    path = Path(arguments.plot or output.with_suffix(".plot.png")).expanduser()
-    if path.suffix.lower() not in (".png", ".pdf", ".svg") or path.resolve() == output.resolve():
-        raise ValueError(f"--plot is {path}; name a .png, .pdf or .svg file other than the output.")
-    writing.check_place(path, inputs)
-    return path
+        options["sigma"] /= len(colours) ** 0.5
+    restored = arguments.operator in ("identity", "blur")
+    settings.mention_voxel(arguments, data.voxel if restored else None, values.ndim)
+    pictures = job.solve(parts, options)
+    x = np.stack(pictures, axis=-1) if apart else pictures[0]
+    save_answer(job.output, x, data, restored, arguments.spacing)
+    return job.report(x, "channels")
 
 
 def _stack(arguments: Namespace, data: Stored) -> int:
     axis, dims = arguments.stack_axis, len(data.shape)
     if not -dims <= axis < dims or dims < 2:
         raise ValueError(f"--stack-axis is {axis}, but DATA has shape {data.shape}.")
-    if Path(arguments.output).suffix.lower() != ".zarr":
+    if not solving.is_store(arguments):
         raise ValueError("A stack's results go to a Zarr store; end the name after -o with .zarr.")
-    if arguments.plot is not None or (data.colour and axis % dims != dims - 1):
-        raise ValueError(
-            "A stack cannot be plotted or in colour; leave out --plot, or pass one colour."
-        )
+    if data.colour and axis % dims != dims - 1:
+        raise ValueError("A stack cannot be in colour; pass one colour.")
 
     def part(index: int) -> Array:
         return data[(*[slice(None)] * (axis % dims), index)]
 
-    measurement, options = _measure(arguments, part(0))
-    b, extras = measurement.b, settings.per_measurement(arguments)
-    slices = Stored(
-        (data.shape[axis], *b.shape), b.dtype, lambda key: measurement.pick(part(key[0]))
-    )
-    result = gpucs.solve_stack(
-        measurement.A,
-        slices,
-        store=arguments.output,
-        solver=settings.SOLVERS[arguments.prior],
-        scheduler=arguments.scheduler,
-        workers=arguments.workers,
-        **options,
-        **settings.picked(extras, measurement),
-    )
-    if arguments.json:
-        gaps = [None if np.isnan(gap) else gap for gap in result.gap]
-        print(
-            json.dumps(
-                {
-                    "converged": result.converged,
-                    "status": result.status,
-                    "gap": gaps,
-                    "errors": result.errors,
-                }
+    measure, first, options = _measure(arguments, part(0))
+    options |= settings.picked(settings.per_measurement(arguments), first)
+    if first.box or not first.shared:
+        return solving.on_dask(arguments, measure, data, options | {"axis": axis})
+    shape = data.shape[axis], *first.b.shape
+    slices = Stored.of_slices(shape, first.b.dtype, lambda index: first.pick(part(index)))
+    return solving.on_dask(arguments, first.A, slices, options)
+
+
+def _scan(arguments: Namespace) -> int:
+    scan, stacked = model.open_scan(arguments), solving.is_store(arguments)
+    first, many = scan[0], len(scan) > 1
+    if whole := scan.joined and many and not stacked:
+        if VOXEL_BYTES * len(scan) * first.A.shape[1] > memory_bytes():
+            raise ValueError(
+                f"{len(scan)} slices of {first.A.ishape} do not fit in memory as one volume. End "
+                "the name after -o with .zarr, to solve them apart."
             )
-        )
-    else:
-        done = result.status.count("converged")
-        print(f"wrote {arguments.output}: {done} of {len(result.status)} slices converged")
-    return exit_code(result.status)
+        first = scan.whole()
+    for note in (*scan.notes, *first.notes):
+        say(note)
+    options = settings.options(arguments, first)
+    settings.mention_voxel(arguments, scan.voxel, len(first.A.ishape))
+    if stacked:
+        return solving.on_dask(arguments, scan.measure, scan.data, options)
+    count = 1 if whole else len(scan)
+    job = solving.Job(arguments, first, (count,))
+    if count > MANY_SLICES:
+        say(f"solving {count} slices in turn; with -o OUT.zarr they run on Dask, and can resume")
+    others = (scan[index] for index in range(1, count))
+    pictures = job.solve(((each, {}) for each in chain([first], others)), options)
+    x = pictures[0] if whole or not (many or scan.sliced) else np.stack(pictures)
+    _save_slices(job.output, x, scan.voxel, many or scan.sliced)
+    return job.report(x, "slices")
+
+
+def _save_slices(path: Path, x: Array, voxel: Any, sliced: bool) -> None:
+    """NIfTI has the slices last, and a third size even for one of them."""
+    if suffix_of(path) in nifti.SUFFIXES:
+        x = np.moveaxis(x, 0, -1) if sliced else np.atleast_3d(x)
+    save(path, x, voxel=voxel)

@@ -10,6 +10,7 @@ from gpucs import checks
 from gpucs.backend import Array
 from gpucs.cli.devices import chosen
 from gpucs.cli.model import read
+from gpucs.cli.outcome import say
 from gpucs.instruments import Measurement
 from gpucs.operators import Wavelet
 
@@ -29,6 +30,14 @@ def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
         found["nonneg"] = arguments.nonneg
     found |= {name: value for name in ("real", "spacing") if (value := getattr(arguments, name))}
     return found | ({"noise": "poisson"} if arguments.noise == "poisson" else {})
+
+
+def mention_voxel(arguments: Namespace, voxel: tuple[float, ...] | None, axes: int) -> None:
+    """The file's voxel does not change the objective unasked. A fourth step is time."""
+    sizes = (voxel or (1.0,))[: min(axes, 3)]
+    if arguments.prior == "tv" and arguments.spacing is None and max(sizes) > 1.05 * min(sizes):
+        flag = ",".join([*(f"{h / min(sizes):.3g}" for h in sizes), *["inf"] * (axes - 3)])
+        say(f"its voxels are not cubes; --spacing {flag} would allow for that")
 
 
 def per_measurement(arguments: Namespace) -> dict[str, Array]:

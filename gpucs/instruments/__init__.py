@@ -4,9 +4,23 @@ A message marks the arguments that it names with backticks, so that the command 
 flags in their place.
 """
 
-from gpucs.instruments.base import Measurement
+from gpucs.instruments.base import Measurement, Scan
 from gpucs.instruments.camera import single_pixel
 from gpucs.instruments.grids import sampled
 from gpucs.instruments.mri import cartesian
+from gpucs.instruments.optics import blurred
+from gpucs.instruments.scans import read_scan
+from gpucs.instruments.tomography import projections
+from gpucs.instruments.trajectories import on_trajectory
 
-__all__ = ["Measurement", "cartesian", "sampled", "single_pixel"]
+__all__ = [
+    "Measurement",
+    "Scan",
+    "blurred",
+    "cartesian",
+    "on_trajectory",
+    "projections",
+    "read_scan",
+    "sampled",
+    "single_pixel",
+]

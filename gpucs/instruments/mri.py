@@ -1,4 +1,4 @@
-"""MRI: which axis of k-space holds the coils, and their maps."""
+"""Cartesian MRI: which axis of k-space holds the coils, and their maps."""
 
 from typing import Any
 
@@ -7,11 +7,15 @@ import numpy as np
 from gpucs import checks
 from gpucs.backend import Array, Shape
 from gpucs.instruments.base import Measurement
+from gpucs.instruments.coils import Mixing, estimated
 from gpucs.instruments.grids import as_mask, measured, nonzero, sampled
 from gpucs.io import bart
 from gpucs.operators import Sense
 
 MOST_COILS = 64
+FEWEST_SPOKES = 8
+# The median energy over the largest: above FLAT across spokes, and below PEAKED along each.
+FLAT, PEAKED = 0.3, 0.02
 
 
 def cartesian(
@@ -20,19 +24,29 @@ def cartesian(
     mask: Any = None,
     coil_axis: int | str | None = None,
     maps: Any = None,
-    estimate: bool = True,
+    estimate: str | None = None,
+    reference: Any = None,
+    whiten: Any = None,
+    coils: int | None = None,
     order: str = "C",
 ) -> Measurement:
     """Centred k-space of one coil or many, as a grid or as the values where `mask` is true.
 
-    `coil_axis` is an axis, "none", or by default a guess. `maps` is laid out as the grid. Without
-    it the maps come from the centre of k-space, unless `estimate` is false. `order` is as for
-    `sampled`.
+    `coil_axis` is an axis, "none", or by default a guess. `mask` may be a flag for each line.
+    `maps` is laid out as the grid. Without it they come from the centre of k-space, or from a
+    separate scan `reference` in the same layout, by the method `estimate`: by default "espirit",
+    or "low-resolution" where the calibration region is too small for that.
+
+    `whiten` is samples of the coils' noise, which is then made white. `coils` compresses them to
+    that many. `order` is as for `sampled`.
     """
     data, mask = checks.raw_array("`data`", data), None if mask is None else as_mask(mask)
     axis = _guess_coil_axis(data, mask) if coil_axis is None else coil_axis
     if axis == "none":
-        return sampled(data, "fourier", mask=mask, order=order)
+        if whiten is not None or maps is not None:
+            raise ValueError("`data` is taken for one coil's; say where they lie with `coil_axis`.")
+        _refuse_spokes(data[None], mask)
+        return sampled(data, "fourier", mask=_of_lines(mask, np.squeeze(data).shape), order=order)
     if not isinstance(axis, int | np.integer) or not -data.ndim <= axis < data.ndim:
         raise ValueError(f"`coil_axis` is {axis}, but one image's `data` has shape {data.shape}.")
     guess = (
@@ -40,34 +54,64 @@ def cartesian(
         "`coil_axis='none'`"
     )
 
-    def coils_first(values: Array) -> Array:
+    def coils_first(name: str, values: Any) -> Array:
+        if (values := checks.raw_array(name, values)).ndim != data.ndim:
+            raise ValueError(
+                f"{name} has shape {values.shape}; it needs the axes of `data`, {data.shape}."
+            )
         values = np.moveaxis(values, axis, 0)
         return values.reshape(len(values), *checks.without_ones(values.shape[1:]))
 
-    implied, kspace = mask is None, coils_first(data)
-    mask = nonzero(kspace).any(axis=0) if mask is None else mask
+    implied, kspace = mask is None, coils_first("`data`", data)
+    _refuse_spokes(kspace, mask)
+    mask = nonzero(kspace).any(axis=0) if mask is None else _of_lines(mask, kspace.shape[1:])
+
+    def samples(values: Array, checked: bool) -> Array:
+        each = coils_first("`data`", values)
+        return np.stack([measured(coil, mask, implied and checked, order) for coil in each])
+
+    b, own, notes = samples(data, True), maps is None, (guess,) * (coil_axis is None)
+    b = (mixing := Mixing(b, whiten, coils))(b)
+    if own:
+        if reference is None:
+            filled = np.zeros((len(b), *mask.shape), np.result_type(b, np.complex64))
+            filled[:, mask] = checks.array("`data`", b)
+        else:
+            filled = mixing(coils_first("`reference`", reference))
+        maps, more = estimated(filled, estimate)
+        notes += more
+    elif (maps := coils_first("`maps`", maps)).shape != (len(kspace), *mask.shape):
+        raise ValueError(
+            f"`maps` has {len(maps)} coils of shape {maps.shape[1:]}, but `data` has {len(kspace)} "
+            f"of shape {mask.shape}. Pass the maps of this scan, or leave them out."
+        )
 
     def pick(values: Array, checked: bool = True) -> Array:
-        coils = coils_first(values)
-        return np.stack([measured(coil, mask, implied and checked, order) for coil in coils])
+        return mixing(samples(values, checked), checked)
 
-    b = pick(data)
-    if maps is not None:
-        maps = checks.raw_array("`maps`", maps)
-        if maps.ndim != data.ndim:
-            raise ValueError(
-                f"`maps` has shape {maps.shape}; it needs the axes of `data`, {data.shape}."
-            )
-        maps = coils_first(maps)
-    elif estimate:
-        filled = np.zeros((len(kspace), *mask.shape), np.result_type(kspace, np.complex64))
-        filled[:, mask] = checks.array("`data`", b)
-        maps = Sense.estimate_maps(filled)
-    else:
+    return Measurement(Sense(maps if own else mixing(maps), mask), b, pick, notes, shared=not own)
+
+
+def _of_lines(mask: Array | None, grid: Shape) -> Any:
+    """The whole mask, if it has only a flag for each line of the grid."""
+    if mask is None or mask.ndim >= len(grid) or mask.shape != grid[-mask.ndim :]:
+        return mask
+    return np.broadcast_to(mask, grid)
+
+
+def _refuse_spokes(kspace: Array, mask: Array | None) -> None:
+    """On a grid the energy peaks along every axis. Each spoke or spiral passes through it."""
+    if mask is not None or np.count_nonzero(kspace) < 0.99 * kspace.size:
+        return
+    energy, shares = abs(kspace.astype(complex)) ** 2, []
+    for axis in (k for k in range(1, kspace.ndim) if kspace.shape[k] >= FEWEST_SPOKES):
+        along = energy.sum(axis=tuple(k for k in range(kspace.ndim) if k != axis))
+        shares.append(np.median(along) / along.max())
+    if shares and min(shares) < PEAKED and max(shares) > FLAT:
         raise ValueError(
-            "The slices of a stack share one operator, so multi-coil data needs `maps`."
+            "`data` looks like spokes or spirals, since every readout has the same peak. Pass "
+            "`trajectory`. If it does lie on a grid, say so with `mask`, or name its `coil_axis`."
         )
-    return Measurement(Sense(maps, mask), b, pick, (guess,) * (coil_axis is None))
 
 
 def coil_axis_of_bart(shape: Shape) -> int | str:

@@ -16,11 +16,18 @@ NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 PAIRS = ("real", "imag"), ("real", "imaginary"), ("r", "i"), ("re", "im")
 
 
-def read_hdf5(path: Path, variable: str | None) -> stored.Stored:
-    h5py = require("h5py", "files", "Reading HDF5 or a v7.3 .mat file")
+def _library() -> Any:
     with suppress(ImportError):
         importlib.import_module("hdf5plugin")  # which registers more filters
-    with h5py.File(path, "r") as file:
+    return require("h5py", "files", "Reading HDF5 or a v7.3 .mat file")
+
+
+def opened(path: Path) -> Any:
+    return _library().File(path, "r")
+
+
+def read_hdf5(path: Path, variable: str | None) -> stored.Stored:
+    with opened(path) as file:
         name = _find(path, file, variable and variable.strip("/"))
         item = file[name]
         if "MATLAB_empty" in item.attrs:
@@ -34,11 +41,11 @@ def read_hdf5(path: Path, variable: str | None) -> stored.Stored:
     def read(key: Any) -> Array:
         key = () if key is ... else key if isinstance(key, tuple) else (key,)
         key = (*key, *[slice(None)] * (len(shape) - len(key)))[::flip]
-        with h5py.File(path, "r") as file:
+        with opened(path) as file:
             try:
                 values = _joined(np.asarray(file[name][key]))
             except OSError:
-                _require_filters(h5py, file[name])
+                _require_filters(file[name])
                 raise
         return values.T if by_columns else values
 
@@ -81,10 +88,10 @@ def _is_octaves(group: Any) -> bool:
     return "OCTAVE_NEW_FORMAT" in group.attrs and "type" in group
 
 
-def _require_filters(h5py: Any, item: Any) -> None:
+def _require_filters(item: Any) -> None:
     layout = item.id.get_create_plist()
     for number, _, _, name in map(layout.get_filter, range(layout.get_nfilters())):
-        if not h5py.h5z.filter_avail(number):
+        if not _library().h5z.filter_avail(number):
             raise ValueError(
                 f"it is compressed by HDF5 filter {number} {name.decode()[:30]}, which h5py lacks; "
                 "pip install hdf5plugin, or save it with gzip"

@@ -11,7 +11,7 @@ from typing import Any
 
 from gpucs import checks
 from gpucs.backend import is_sparse
-from gpucs.io import bart, hdf5, matlab, numpy_files, pictures, stored, text, tiff
+from gpucs.io import bart, hdf5, matlab, nifti, numpy_files, pictures, stored, text, tiff
 
 WITH_VARIABLES = {
     ".npz": numpy_files.read_npz,
@@ -23,6 +23,7 @@ WITH_ONE_ARRAY = {
     **dict.fromkeys((".png", ".jpg", ".jpeg"), pictures.read_picture),
     **dict.fromkeys((".tif", ".tiff"), tiff.read_tiff),
     **dict.fromkeys((".cfl", ".hdr"), bart.read_cfl),
+    **dict.fromkeys(nifti.SUFFIXES, nifti.read_nifti),
 }
 TEXT = (".csv", ".tsv", ".txt", ".dat")
 DAMAGE = re.compile("truncat|checksum|CRC|corrupt", re.IGNORECASE)  # as the libraries say it
@@ -48,15 +49,19 @@ def locate(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return whole, None
 
 
+def suffix_of(path: Path) -> str:
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
 def describe(source: str | os.PathLike[str], decimal: str | None = None) -> stored.Stored:
     """The array in a file, to be read in parts."""
     path, variable = locate(source)
-    suffix = path.suffix.lower()
+    suffix = suffix_of(path)
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file; check its name and folder.")
-    with _blaming(path):
+    with blaming(path):
         if suffix not in (known := [*WITH_VARIABLES, *WITH_ONE_ARRAY, *TEXT]):
             raise ValueError(f"its extension is none of {', '.join(known)}")
         if not path.stat().st_size:
@@ -76,7 +81,7 @@ def describe(source: str | os.PathLike[str], decimal: str | None = None) -> stor
 
 def _guarded(path: Path, array: stored.Stored) -> stored.Stored:
     def read(key: Any) -> Any:
-        with _blaming(path):
+        with blaming(path):
             if key is ... and not array.loaded:
                 stored.require_memory(array.shape, array.dtype)
             values = array[key]
@@ -88,7 +93,7 @@ def _guarded(path: Path, array: stored.Stored) -> stored.Stored:
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def blaming(path: Path) -> Iterator[None]:
     try:
         yield
     except (ImportError, PermissionError, Warning):

@@ -24,9 +24,23 @@ class Stored:
     loaded: bool = False  # whether it is in memory already
     levels: np.dtype | None = None  # the type in which a picture's file holds its values
     shown: "Stored | None" = None  # the picture as a viewer shows it, if it is stored otherwise
+    voxel: tuple[float, ...] | None = None  # the step along each axis
+    affine: Any = None  # from a voxel's indices to its place
 
     def __getitem__(self, key: Any) -> Any:
         return self.read(key)
+
+    @staticmethod
+    def of_slices(shape: Shape, dtype: np.dtype, one: Callable[[int], Any]) -> "Stored":
+        """An array that is made a slice of its first axis at a time."""
+
+        def read(key: Any) -> Any:
+            first, *rest = key if isinstance(key, tuple) else (key,)
+            if isinstance(first, int | np.integer):
+                return one(int(first))[tuple(rest)]
+            return np.stack([one(index) for index in range(shape[0])])[key]
+
+        return Stored(shape, dtype, read)
 
 
 def in_memory(array: Any, **facts: Any) -> Stored:
@@ -56,11 +70,14 @@ def require_bytes(shape: Shape, dtype: np.dtype, available: int) -> None:
         )
 
 
+def memory_bytes() -> float:
+    if not hasattr(os, "sysconf"):  # Windows refuses an allocation at once instead
+        return math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 def require_memory(shape: Shape, dtype: np.dtype) -> None:
-    if not hasattr(os, "sysconf"):  # Windows refuses the allocation at once instead
-        return
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if (needed := math.prod(shape) * dtype.itemsize) > memory:
+    if (needed := math.prod(shape) * dtype.itemsize) > (memory := memory_bytes()):
         raise ValueError(
             f"its header claims shape {shape}, or {needed / 2**30:,.1f} GiB, but this computer has "
             f"{memory / 2**30:.1f} GiB of memory. If that is right, solve it as a stack"

@@ -13,9 +13,10 @@ import numpy as np
 from gpucs import checks
 from gpucs.backend import Shape, to_host
 from gpucs.errors import require
-from gpucs.io import bart, matlab, numpy_files, pictures, tiff
+from gpucs.io import bart, matlab, nifti, numpy_files, pictures, tiff
+from gpucs.io.reading import suffix_of
 
-SUFFIXES = (".npy", ".mat", ".cfl", ".tif", ".tiff", ".png")
+SUFFIXES = (".npy", ".mat", ".cfl", ".tif", ".tiff", ".png", *nifti.SUFFIXES)
 MAT_BYTES = 2**32 - 2**10  # a v5 variable states its length, header and all, in 32 bits
 
 
@@ -26,27 +27,31 @@ def save(
     colour: bool = False,
     span: tuple[float, float] | None = None,
     bits: int = 8,
+    voxel: Any = None,
+    affine: Any = None,
 ) -> None:
-    """Write .npy, .mat (as variable x), .cfl (as complex64), TIFF or PNG.
+    """Write .npy, .mat (as variable x), .cfl (as complex64), TIFF, PNG or NIfTI.
 
     `colour` says that the last axis is red, green and blue. A PNG holds the modulus of complex
     values in 8 or 16 `bits`, from black to white over `span`: by default zero, or less, to the
-    largest.
+    largest. NIfTI holds the size of a `voxel` in millimetres, and an `affine` map to its place.
     """
     path, array = Path(path).expanduser(), to_host(checks.raw_array("array", array))
     checks.working_type("array", array.dtype)
     check_output(path, array.shape, colour, itemsize=array.dtype.itemsize)
     if bits not in (8, 16):
         raise ValueError(f"bits is {bits!r}; a PNG has 8 or 16.")
-    suffix = path.suffix.lower()
+    suffix = suffix_of(path)
     if suffix == ".png":
         checks.require_finite("array", array)
+    placed = {"voxel": voxel, "affine": affine, "zipped": suffix.endswith(".gz")}
     writers: dict[str, Callable[..., None]] = {
         ".npy": numpy_files.write_npy,
         ".mat": matlab.write_mat,
         ".cfl": bart.write_cfl,
         ".png": partial(pictures.write_png, span=span, bits=bits),
         **dict.fromkeys((".tif", ".tiff"), partial(tiff.write_tiff, colour=colour)),
+        **dict.fromkeys(nifti.SUFFIXES, partial(nifti.write_nifti, **placed)),
     }
     jobs = zip(files_of(path), (writers[suffix], bart.write_hdr), strict=False)
     write_atomically({file: partial(write, array=array) for file, write in jobs})
@@ -74,7 +79,7 @@ def check_output(
     path: Path, shape: Shape, colour: bool = False, inputs: Iterable[Path] = (), itemsize: int = 8
 ) -> None:
     """Raise now whatever `save` would raise for an array of `shape`."""
-    suffix = path.suffix.lower()
+    suffix = suffix_of(path)
     if suffix not in SUFFIXES:
         raise ValueError(
             f"Cannot write {path}: its extension must be one of {', '.join(SUFFIXES)}."
@@ -88,6 +93,8 @@ def check_output(
         raise ValueError(f"Cannot write {path}: shape {shape} may not fit its 4 GiB. Use .npy.")
     if suffix in (".tif", ".tiff"):
         require("tifffile", "files", "TIFF")
+    if suffix in nifti.SUFFIXES:
+        nifti.library()
 
 
 def write_atomically(jobs: Mapping[Path, Callable[[IO[bytes]], None]]) -> None:

@@ -37,9 +37,8 @@ def majoriser(A: Operator, basis: Basis, like: Array) -> Array:
     for _ in range(TURNS):
         v = cast(image / values, image.dtype)
         before = sizes(v)
-        image = basis.forward(
-            A.normal(_in_domain(basis.inverse(v, dims, True), A, like)), dims, True
-        )
+        v = _in_domain(basis.inverse(v, dims, True), A, like)
+        image = basis.forward(A.adjoint(A.forward(v)), dims, True)  # too few to repay `normal`
         values = spread(sizes(image) / (before + 1e-4 * xp.max(before) + (before == 0)))
     return cast(values, real_type(like.dtype))
 

@@ -7,6 +7,8 @@ from gpucs.operators.convolution import Convolution
 from gpucs.operators.foreign import as_operator
 from gpucs.operators.gabor import Gabor
 from gpucs.operators.gradient import Gradient
+from gpucs.operators.nonuniform import NonuniformFourier
+from gpucs.operators.radon import Radon
 from gpucs.operators.sampling import Identity, Mask, PartialDCT, PartialFourier, PartialWalsh
 from gpucs.operators.sense import Sense
 from gpucs.operators.wavelet import Wavelet
@@ -18,10 +20,12 @@ __all__ = [
     "Gradient",
     "Identity",
     "Mask",
+    "NonuniformFourier",
     "Operator",
     "PartialDCT",
     "PartialFourier",
     "PartialWalsh",
+    "Radon",
     "Sense",
     "Wavelet",
     "as_operator",

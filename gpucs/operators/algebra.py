@@ -21,6 +21,7 @@ from gpucs.backend import (
     threads,
 )
 from gpucs.operators.base import Operator, Wrapper
+from gpucs.operators.bases import PIXELS
 from gpucs.operators.foreign import as_operator, is_operator
 from gpucs.operators.sampling import Mask
 
@@ -102,6 +103,13 @@ class Product(Composite):
     def eigenvalues(self, like: Array) -> Array:
         return self.inner.eigenvalues(like) * self.outer.tight
 
+    def areas(self, like: Array) -> Array | None:
+        if self.outer.basis != PIXELS or (areas := self.inner.areas(like)) is None:
+            return self.outer.areas(like)
+        areas = areas.reshape(self.outer.ishape)
+        roots = abs(self.outer.forward(areas * 0 + 1))  # of the weights of those that it keeps
+        return abs(self.outer.forward(areas)) / roots**3
+
     def rows(self, keep: Array) -> Operator:
         return Product(self.outer.rows(keep), self.inner)
 
@@ -153,6 +161,10 @@ class Weighted(Wrapper):
 
     def adjoint(self, y: Array) -> Array:
         return self.inner.adjoint(multiplied(y, self._roots.like(y)))
+
+    def areas(self, like: Array) -> Array | None:
+        areas = super().areas(like)
+        return None if areas is None else areas / self._roots.like(like) ** 2
 
 
 class Sum(Composite):

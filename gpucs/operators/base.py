@@ -56,12 +56,16 @@ class Operator:
         raise NotImplementedError
 
     def normal(self, x: Array) -> Array:
-        """AᴴA x."""
+        """AᴴA x, for steps alone: it may be less exact than the two products."""
         return self.adjoint(self.forward(x)) if self.tight is None else multiplied(x, self.tight)
 
     def eigenvalues(self, like: Array) -> Array:
         """Those of AᴴA in `basis`, of shape `ishape`, in the device and precision of `like`."""
         return namespace(like).full(self.ishape, self.tight, dtype=real_type(like.dtype))
+
+    def areas(self, like: Array) -> Array | None:
+        """How much of x each measurement stands for, if some lie far more densely than others."""
+        return None
 
     def rows(self, keep: Array) -> "Operator":
         """The operator that takes only the measurements where the flat mask `keep` is true."""
@@ -152,3 +156,7 @@ class Wrapper(Operator):
 
     def eigenvalues(self, like: Array) -> Array:
         return self.inner.eigenvalues(like)
+
+    def areas(self, like: Array) -> Array | None:
+        areas = self.inner.areas(like)
+        return None if areas is None else areas.reshape(self.oshape)

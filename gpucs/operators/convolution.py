@@ -1,5 +1,6 @@
 """Blur."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from gpucs import checks
 from gpucs.backend import (
     Array,
     Constant,
+    Shape,
     cast,
+    copied,
     device_of,
     empty,
     fft,
@@ -19,28 +22,39 @@ from gpucs.backend import (
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import FOURIER
 
+MODES = "wrap", "constant", "reflect", "valid"
+
+Box = tuple[slice, ...]
+
 
 class Convolution(Operator):
-    """Circular convolution of images of `shape`: `scipy.ndimage.convolve(x, kernel, mode="wrap")`.
+    """Convolution of images of `shape`, in one to three dimensions.
 
-    The kernel's centre is at index n // 2 along an axis of length n. A kernel that sums to zero
-    within the rounding of its entries counts as summing to zero.
+    `mode` says what lies beyond the edges. "wrap", "constant" (zeros) and "reflect" are those of
+    `scipy.ndimage.convolve`, with the kernel's centre at index n // 2 along an axis of length n.
+    "valid" is that of `scipy.signal.convolve`: x is a larger scene, whose margin is unknown, and
+    the output is smaller by n − 1. That is the one for a real picture.
+
+    A kernel that sums to zero within the rounding of its entries counts as summing to zero.
     """
 
-    basis = FOURIER
     reentrant = True
 
-    def __init__(self, kernel: Any, shape: Any) -> None:
-        kernel = checks.array("kernel", kernel)
+    def __init__(self, kernel: Any, shape: Any, mode: str = "wrap") -> None:
+        kernel, self.mode = checks.array("kernel", kernel), checks.choice("mode", mode, MODES)
         self.ishape = self.oshape = shape = checks.shape("shape", shape, 3)
-        if kernel.ndim != len(shape) or np.greater(kernel.shape, shape).any():
+        longest = np.multiply(shape, 1 if mode in ("wrap", "valid") else 2)
+        if kernel.ndim != len(shape) or np.greater(kernel.shape, longest).any():
             raise ValueError(
                 f"kernel has shape {kernel.shape}, which does not fit in shape {shape}. It needs "
-                "as many axes as the image, and may be no longer along any."
+                f"as many axes as the image, and in this mode at most {longest.tolist()} entries."
             )
+        self._lay_out(kernel.shape)
         xp, self.is_complex = namespace(kernel), is_complex(kernel)
         with device_of(kernel).active():
-            padded = xp.zeros(shape, dtype=np.complex128)
+            if not bool(xp.any(kernel != 0)):
+                raise ValueError("kernel is empty: all its entries are zero, so it passes nothing.")
+            padded = xp.zeros(self._grid, dtype=np.complex128)
             padded[tuple(map(slice, kernel.shape))] = kernel
             shifts = tuple(-(n // 2) for n in kernel.shape)
             padded = xp.roll(padded, shifts, axis=tuple(range(len(shape))))
@@ -48,19 +62,71 @@ class Convolution(Operator):
             if bool(abs(xp.sum(padded)) <= np.finfo(kernel.dtype).eps * xp.sum(abs(padded))):
                 gains.reshape(-1)[:1] = 0  # else the rounding of its entries would measure the mean
             self._gains, self.norm = Constant(gains), float(xp.max(xp.abs(gains)))
+        self.norm *= 3 ** (len(shape) / 2) if mode == "reflect" else 1  # a pixel's copies
+
+    def _lay_out(self, kernel: Shape) -> None:
+        """Every mode is a circular convolution on a grid that holds x, and then a crop."""
+        import scipy.fft
+
+        sides, zeros = np.array(self.ishape), np.zeros(len(kernel), int)
+        after = np.array(kernel) // 2  # how far a pixel of the output looks ahead in x, and back
+        before = np.array(kernel) - 1 - after
+        self._margins = (before, after) if self.mode == "reflect" else (zeros, zeros)
+        least = sides + (after if self.mode == "constant" else sum(self._margins))
+        self._grid = tuple(
+            scipy.fft.next_fast_len(n, real=True) for n in np.maximum(least, kernel).tolist()
+        )
+        self._scene = self._seen = _box(self._margins[0], self._margins[0] + sides)
+        if self.mode == "wrap":
+            self._grid, self.basis = self.ishape, FOURIER
+        elif self.mode == "valid":
+            self._seen = _box(before, sides - after)
+            self.oshape = tuple((sides - before - after).tolist())
+
+    def _mirrors(self) -> Iterator[tuple[int, Box, Box]]:
+        """An axis, a margin of the grid along it, and the part of the scene that it reflects."""
+        for axis, (before, after) in enumerate(zip(*self._margins, strict=True)):
+            start, stop, rest = before, before + self.ishape[axis], [slice(None)] * axis
+            for outer, inner, width in ((0, start, before), (stop, stop - after, after)):
+                if width:
+                    parts = ((*rest, slice(k, k + width)) for k in (outer, inner))
+                    yield axis, next(parts), next(parts)
 
     def _filter(self, x: Array, adjoint: bool) -> Array:
         real = not (self.is_complex or is_complex(x))
         c = FOURIER.analyse(x) if real else FOURIER.forward(x, x.ndim)
         gains = self._gains.like(x)[..., : c.shape[-1]]
         c *= namespace(c).conj(gains, out=empty(c)) if adjoint else gains
-        return FOURIER.synthesise(c, self.ishape, real)
+        return FOURIER.synthesise(c, self._grid, real)
+
+    def _padded(self, x: Array, box: Box) -> Array:
+        if x.shape == self._grid:
+            return x
+        grid = empty(x, self._grid)
+        grid[...] = 0
+        grid[box] = x
+        return grid
 
     def forward(self, x: Array) -> Array:
-        return self._filter(x, False)
+        grid = self._padded(x, self._scene)
+        for axis, margin, source in self._mirrors():
+            grid[margin] = namespace(x).flip(grid[source], axis)
+        return _cropped(self._filter(grid, False), self._seen)
 
     def adjoint(self, y: Array) -> Array:
-        return self._filter(y, True)
+        grid = self._filter(self._padded(y, self._seen), True)
+        for axis, margin, source in self._mirrors():
+            grid[source] += namespace(y).flip(grid[margin], axis)
+        return _cropped(grid, self._scene)
 
     def eigenvalues(self, like: Array) -> Array:
         return cast(namespace(like).abs(self._gains.like(like)) ** 2, real_type(like.dtype))
+
+
+def _box(starts: Array, stops: Array) -> Box:
+    return tuple(map(slice, starts.tolist(), stops.tolist()))
+
+
+def _cropped(grid: Array, box: Box) -> Array:
+    part = grid[box]
+    return grid if part.shape == grid.shape else copied(part)

@@ -1,5 +1,6 @@
-"""Multi-coil Cartesian MRI."""
+"""Multi-coil MRI."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from gpucs import checks
 from gpucs.backend import (
     Array,
     Constant,
+    Shape,
     cast,
     complex_type,
     copied,
@@ -17,87 +19,102 @@ from gpucs.backend import (
 )
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import FOURIER
+from gpucs.operators.coil_maps import estimate_maps
+from gpucs.operators.nonuniform import trajectory
 from gpucs.operators.sampling import uncenter
 from gpucs.primitives.sampling import from_coils, pick, place, to_coils
-
-CALIBRATION = 24  # samples across the centre of k-space, at most
-LEAST_CALIBRATION = 4
 
 
 class Sense(Operator):
     """`kspace[:, mask]`, where kspace[c] is the orthonormal FFT of `maps[c] * x`.
 
-    `maps` has shape (coils, *mask.shape). k-space is centred, as scanners store it, unless
-    `centered` is false.
+    `maps` has the coils first, and then the shape of an image. `mask` is broadcast to that shape,
+    so a flag for each line will do. With one axis more, x is frames that share the maps, and has
+    them first. k-space is centred, as scanners store it, unless `centered` is false.
+
+    With `coords` in place of `mask`, each coil's samples are those of `NonuniformFourier`.
     """
 
     is_complex = reentrant = True
+    _samples: Any
+    estimate_maps = staticmethod(estimate_maps)
 
-    def __init__(self, maps: Any, mask: Any, centered: bool = True) -> None:
-        maps, mask = checks.array("maps", maps), checks.mask("mask", mask)
-        self.ishape = checks.shape("mask's shape", mask.shape, 3)
-        if maps.shape[1:] != mask.shape:
-            raise ValueError(
-                f"maps has shape {maps.shape} and mask {mask.shape}; maps needs the coils on its "
-                "first axis, followed by the shape of mask."
-            )
+    def __init__(
+        self, maps: Any, mask: Any = None, centered: bool = True, *, coords: Any = None
+    ) -> None:
+        if (mask is None) == (coords is None):
+            raise ValueError("Sense needs either mask, for a grid, or coords, for a trajectory.")
+        maps, centered = checks.array("maps", maps), checks.flag("centered", centered)
         xp = namespace(maps)
+        self.ishape = checks.shape("maps's shape after the coils", maps.shape[1:], 3)
         with device_of(maps).active():
-            maps = cast(maps, complex_type(maps.dtype))
-            indices = xp.nonzero(device_of(maps).put(mask).reshape(-1))[0]
-            phases = xp.ones(indices.size, dtype=np.complex128)
-            if checks.flag("centered", centered):
-                indices, phases = uncenter(indices, self.ishape)
-            self.oshape = len(maps), indices.size
-            self.norm = float(xp.max(xp.sum(xp.abs(maps) ** 2, axis=0))) ** 0.5 * (1 + 1e-6)
-        self._maps, self._indices, self._phases = map(Constant, (maps, indices, phases))
+            if coords is None:
+                self._samples = grid = _Grid(checks.mask("mask", mask), maps, centered)
+                self.ishape, self.oshape = grid.shape, (len(maps), grid.count)
+                self.norm = float(xp.max(xp.sum(abs(maps) ** 2, axis=0))) ** 0.5 * (1 + 1e-6)
+            elif centered:
+                each, self._samples = trajectory(coords, self.ishape)
+                self.oshape, self.rounding = (len(maps), *each), Operator.rounding * 16
+            else:
+                raise ValueError("coords count from the centre of k-space; leave out centered.")
+            self._maps = Constant(cast(maps, complex_type(maps.dtype)))
+
+    def _coils(self, x: Array) -> Array:
+        x = x if is_complex(x) else copied(x, complex_type(x.dtype))
+        return to_coils(self._maps.like(x), x)
 
     def forward(self, x: Array) -> Array:
-        x = x if is_complex(x) else copied(x, complex_type(x.dtype))
-        kspace = FOURIER.forward(to_coils(self._maps.like(x), x), x.ndim, overwrite=True)
-        return pick(kspace.reshape(len(kspace), -1), self._indices.like(x), self._phases.like(x))
+        return self._samples.forward(self._coils(x)).reshape(self.oshape)
 
     def adjoint(self, y: Array) -> Array:
-        y, maps = cast(y, complex_type(y.dtype)), self._maps.like(y)
-        kspace = place(y, self._indices.like(y), self._phases.like(y), self.shape[1])
-        images = FOURIER.inverse(kspace.reshape(maps.shape), len(self.ishape), overwrite=True)
-        return from_coils(maps, images)
+        y = cast(y, complex_type(y.dtype)).reshape(len(y), -1)
+        return from_coils(self._maps.like(y), self._samples.adjoint(y))
 
-    @staticmethod
-    def estimate_maps(kspace: Any, calibration: int | None = None) -> Array:
-        """Coil maps from centred k-space of shape (coils, ...), zero where it was not measured.
+    def normal(self, x: Array) -> Array:
+        return from_coils(self._maps.like(x), self._samples.normal(self._coils(x)))
 
-        Each is that coil's low-resolution image over the root sum of squares of all of them. The
-        images come from the central `calibration` samples along each axis: by default the widest
-        fully measured block, up to 24.
-        """
-        kspace = checks.array("kspace", kspace)
-        xp = namespace(kspace)
-        shape = checks.shape("kspace's shape after the coils", kspace.shape[1:], 3)
-        axes = tuple(range(1, kspace.ndim))
+    def areas(self, like: Array) -> Array | None:
+        if (areas := self._samples.areas(like)) is None:
+            return None
+        return namespace(like).stack([areas] * self.oshape[0]).reshape(self.oshape)
 
-        def centre(width: int) -> tuple[slice, ...]:
-            return tuple(
-                slice(max(0, n // 2 - width // 2), n // 2 + (width + 1) // 2) for n in shape
-            )
 
-        with device_of(kspace).active():
-            if calibration is None:
-                measured = xp.any(kspace != 0, axis=0)
-                widths = range(CALIBRATION, LEAST_CALIBRATION - 1, -1)
-                calibration = next((w for w in widths if bool(xp.all(measured[centre(w)]))), None)
-            if calibration is None:
-                raise ValueError(
-                    "kspace has no fully measured block at its centre to estimate coil maps from. "
-                    "Check that it is centred with the coils first, or supply the maps."
-                )
-            block, low = centre(checks.count("calibration", calibration)), xp.zeros_like(kspace)
-            low[:, *block] = kspace[:, *block]
-            for axis, n in zip(axes, shape, strict=True):
-                taper = xp.cos(np.pi * (xp.arange(n) - n // 2) / (calibration + 2))
-                low *= cast(taper, low.real.dtype).reshape(n, *[1] * (kspace.ndim - 1 - axis))
-            half = tuple(n // 2 for n in shape)
-            low = FOURIER.inverse(xp.roll(low, tuple(-n for n in half), axis=axes), len(axes))
-            images = xp.roll(low, half, axis=axes)
-            size = xp.sqrt(xp.sum(xp.abs(images) ** 2, axis=0))
-            return images / (size + (size == 0))
+class _Grid:
+    """The Cartesian counterpart of `nonuniform.Transform`. It overwrites its images."""
+
+    def __init__(self, mask: Array, maps: Array, centered: bool) -> None:
+        xp, image = namespace(maps), maps.shape[1:]
+        self.shape, self.dims = _broadcast(mask.shape, maps.shape), len(image)
+        mask = device_of(maps).put(mask) | xp.zeros(self.shape, dtype=np.bool_)
+        indices = xp.nonzero(mask.reshape(-1))[0]
+        phases = xp.ones(indices.size, dtype=np.complex128)
+        if centered:
+            within, phases = uncenter(indices, image)
+            indices += within - indices % math.prod(image)
+        self.count, self.tables = indices.size, (Constant(indices), Constant(phases))
+
+    def forward(self, images: Array) -> Array:
+        kspace = FOURIER.forward(images, self.dims, overwrite=True).reshape(len(images), -1)
+        return pick(kspace, self.tables[0].like(images), self.tables[1].like(images))
+
+    def adjoint(self, y: Array) -> Array:
+        kspace = place(y, self.tables[0].like(y), self.tables[1].like(y), math.prod(self.shape))
+        return FOURIER.inverse(kspace.reshape(len(y), *self.shape), self.dims, overwrite=True)
+
+    def normal(self, images: Array) -> Array:
+        return self.adjoint(self.forward(images))
+
+    def areas(self, like: Array) -> None:
+        return None
+
+
+def _broadcast(mask: Shape, maps: Shape) -> Shape:
+    """The shape of x."""
+    image = maps[1:]
+    fits = all(m in (1, n) for m, n in zip(mask[::-1], image[::-1], strict=False))
+    if not fits or len(mask) > len(maps):
+        raise ValueError(
+            f"maps has shape {maps} and mask {mask}; maps needs the coils on its first axis, and "
+            "mask must fit the rest, with any frames before them."
+        )
+    return (*mask[: -len(image)], *image)

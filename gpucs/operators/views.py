@@ -83,6 +83,9 @@ class OnReals(Wrapper):
     def adjoint(self, y: Array) -> Array:
         return copied(self.inner.adjoint(y).real)
 
+    def normal(self, x: Array) -> Array:
+        return copied(self.inner.normal(x).real)
+
     def rows(self, keep: Array) -> Operator:
         return OnReals(self.inner.rows(keep))
 
@@ -101,6 +104,10 @@ class Counted(Wrapper):
     def adjoint(self, y: Array) -> Array:
         self.tally[0] += 1
         return self.inner.adjoint(y)
+
+    def normal(self, x: Array) -> Array:
+        self.tally[0] += 2 * (self.tight is None)
+        return self.inner.normal(x)
 
     def rows(self, keep: Array) -> Operator:
         return Counted(self.inner.rows(keep), self.tally)

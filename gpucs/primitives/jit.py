@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.core import caching, cgutils, event, types
 from numba.extending import intrinsic, overload
 
@@ -113,6 +114,25 @@ def real_scratch(typing: Any, like: Any, rows: Any) -> Any:
     """As `scratch`, but real."""
     kind, generate = _stack(getattr(like.dtype, "underlying_float", like.dtype))
     return kind(like, types.intp), generate
+
+
+@intrinsic
+def add_pair(typing: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
+    """target[at : at + 2] += source[start : start + 2], in one load and one store."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pair = ir.VectorType(context.get_data_type(target.dtype), 2).as_pointer()
+        here, there = (
+            builder.bitcast(builder.gep(array(context, builder, value).data, [offset]), pair)
+            for array, value, offset in (
+                (context.make_array(target), *arguments[:2]),
+                (context.make_array(source), *arguments[2:]),
+            )
+        )
+        total = builder.fadd(builder.load(here, align=4), builder.load(there, align=4))
+        builder.store(total, here, align=4)
+
+    return types.void(target, types.intp, source, types.intp), generate
 
 
 def inner(a: Any, b: Any) -> Any:

@@ -30,30 +30,30 @@ def place(values: Array, indices: Array, factors: Array | None, size: int) -> Ar
 
 
 def to_coils(maps: Array, x: Array) -> Array:
-    """maps[c]·x for each coil c."""
-    out = empty(maps)
+    """maps[c]·x for each coil c. x may have frames first."""
+    out, size = empty(maps, (len(maps), *x.shape)), maps[0].size
     if on_host(x):
-        threads.share(_to_coils, x.size, out.size, *_flat(maps, out), x.reshape(-1))
+        threads.share(_to_coils, size, out.size, *_flat(maps, out, x))
     else:
-        kernels.launch_over("sampling:to_coils", x, x.size, maps, len(maps), x, x.size, out)
+        sizes = len(maps), x.size // size, size
+        kernels.launch_over("sampling:to_coils", x, size, maps, *sizes, x, out)
     return out
 
 
 def from_coils(maps: Array, images: Array) -> Array:
     """Σ conj(maps[c])·images[c]."""
-    out = empty(maps, maps.shape[1:])
+    out, size = empty(maps, images.shape[1:]), maps[0].size
     if on_host(out):
-        arguments = *_flat(maps, images), out.reshape(-1)
-        threads.share(_from_coils, out.size, maps.size, *arguments)
+        threads.share(_from_coils, size, images.size, *_flat(maps, images, out))
     else:
-        kernels.launch_over(
-            "sampling:from_coils", out, out.size, maps, len(maps), images, out.size, out
-        )
+        sizes = len(maps), out.size // size, size
+        kernels.launch_over("sampling:from_coils", out, size, maps, *sizes, images, out)
     return out
 
 
-def _flat(maps: Array, images: Array) -> tuple[Array, Array]:
-    return maps.reshape(len(maps), -1), images.reshape(len(maps), -1)
+def _flat(maps: Array, images: Array, x: Array) -> tuple[Array, Array, Array]:
+    coils, size = len(maps), maps[0].size
+    return maps.reshape(coils, size), images.reshape(coils, -1, size), x.reshape(-1, size)
 
 
 @compiled
@@ -78,20 +78,22 @@ def _place(
 
 
 @compiled
-def _to_coils(start: int, stop: int, maps: Array, out: Array, x: Array) -> None:
-    x = x[start:stop]
-    for coil in range(len(maps)):
-        weights, image = maps[coil, start:stop], out[coil, start:stop]
-        for j in range(x.size):
-            image[j] = weights[j] * x[j]
+def _to_coils(start: int, stop: int, maps: Array, out: Array, frames: Array) -> None:
+    for frame in range(len(frames)):
+        x = frames[frame, start:stop]
+        for coil in range(len(maps)):
+            weights, image = maps[coil, start:stop], out[coil, frame, start:stop]
+            for j in range(x.size):
+                image[j] = weights[j] * x[j]
 
 
 @compiled
-def _from_coils(start: int, stop: int, maps: Array, images: Array, out: Array) -> None:
-    out = out[start:stop]
-    for j in range(out.size):
-        out[j] = 0
-    for coil in range(len(maps)):
-        weights, image = maps[coil, start:stop], images[coil, start:stop]
+def _from_coils(start: int, stop: int, maps: Array, images: Array, frames: Array) -> None:
+    for frame in range(len(frames)):
+        out = frames[frame, start:stop]
         for j in range(out.size):
-            out[j] += weights[j].conjugate() * image[j]
+            out[j] = 0
+        for coil in range(len(maps)):
+            weights, image = maps[coil, start:stop], images[coil, frame, start:stop]
+            for j in range(out.size):
+                out[j] += weights[j].conjugate() * image[j]

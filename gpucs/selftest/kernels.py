@@ -22,13 +22,14 @@ from gpucs.primitives import (
     huber,
     low_rank,
     patterns,
+    radon,
     sampling,
     splitting,
     taut_string,
     vectors,
 )
 from gpucs.primitives.stencil import FREE, NEUMANN, PERIODIC, Stencil
-from gpucs.primitives.transforms import cosine_filter, dct, walsh, wavelet
+from gpucs.primitives.transforms import cosine_filter, dct, gridding, walsh, wavelet
 
 Draw = Callable[..., Array]
 Case = Callable[[Draw, Shape], Iterator[Any]]
@@ -105,6 +106,7 @@ def _splitting(draw: Draw, shape: Shape) -> Iterator[Any]:
 def _sampling(draw: Draw, shape: Shape) -> Iterator[Any]:
     maps, size = draw((3, *shape)), math.prod(shape)
     yield sampling.from_coils(maps, sampling.to_coils(draw((3, *shape)), draw(shape)))
+    yield sampling.from_coils(maps, sampling.to_coils(maps, draw((2, *shape))))
     indices = size - 1 - namespace(maps).arange(0, size, 2)
     for factors in (None, draw(indices.shape)):
         yield sampling.pick(maps.reshape(3, size), indices, factors)
@@ -188,6 +190,22 @@ def _patterns(draw: Draw, shape: Shape) -> Iterator[Any]:
     yield patterns.product(matrix, draw((length,)))
 
 
+def _gridding(draw: Draw, shape: Shape) -> Iterator[Any]:
+    fine = tuple(max(n, gridding.TAPS) for n in shape[-3:])
+    window = gridding.Interpolation(9.0 * to_host(draw((300, len(fine)), real=True)), fine)
+    yield window.forward(draw((2, window.size)))
+    yield window.adjoint(draw((2, window.count)))
+
+
+def _radon(draw: Draw, shape: Shape) -> Iterator[Any]:
+    slices, *plane = (1, 1, *(min(n, 23) for n in shape))[-3:]
+    angles = 3.0 * to_host(draw((7,), real=True)).astype(float)
+    for center, pitch, nearness in ((9.0, 1.0, 0.0), (7.3, 0.6, 0.05), (12.0, 1.7, 0.01)):
+        projector = radon.Projector(tuple(plane), angles, 19, center, pitch, nearness)
+        yield projector.forward(draw((slices, *plane), real=True))
+        yield projector.adjoint(draw((7, slices, 19), real=True))
+
+
 def _taut_string(draw: Draw, shape: Shape) -> Iterator[Any]:
     for lam in (0.1, 3.0):
         yield taut_string.denoise_line(cast(draw((math.prod(shape),), real=True), np.float64), lam)
@@ -210,6 +228,8 @@ CASES: dict[str, Case] = {
     "low_rank": _low_rank,
     "patterns": _patterns,
     "taut_string": _taut_string,
+    "gridding": _gridding,
+    "radon": _radon,
 }
 
 

@@ -2,6 +2,8 @@
 
 import hashlib
 from collections.abc import Iterator
+from functools import partial
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from gpucs.operators.sizes import column_sizes
 
 LIMITS = ("max_iter", "max_time")  # they may change, since no converged slice depends on them
 ALIKE = 1e-6  # the relative difference between products of one operator, in any precision
+FUNCTIONS = partial, FunctionType  # other libraries' operators can be called too
 CURE = "Use another store, or delete this one to start again."
 
 
@@ -57,6 +60,13 @@ def _fingerprint(value: Any) -> Any:
         image = (value @ np.sin(np.arange(n) ** 2 % 10007)).reshape(-1)
         sums = [np.cos(np.arange(m) ** 2 % prime) @ image for prime in (9973, 7919, 6007)]
         return {"shape": str(value.ishape), "sums": [float(s.real + s.imag) for s in sums]}
+    if isinstance(value, partial):
+        named = sorted(
+            (name, _fingerprint(v)) for name, v in value.keywords.items() if v is not None
+        )
+        return str([*map(_fingerprint, (value.func, *value.args)), *named])
+    if isinstance(value, FunctionType):
+        return value.__qualname__
     if getattr(value, "ndim", 0) or isinstance(value, list | tuple):
         return digest(to_host(checks.array("a setting", value, finite=False))).hex()
     if isinstance(value, int | float | np.number):

@@ -15,12 +15,13 @@ from gpucs import checks
 from gpucs.api.call import warn
 from gpucs.api.imaging import analysis, tv
 from gpucs.api.sparse import lasso
-from gpucs.backend import Array, devices, threads, to_host
+from gpucs.backend import Array, Shape, devices, threads, to_host
 from gpucs.errors import ConvergenceWarning
+from gpucs.instruments import Measurement
 from gpucs.io.reading import describe
 from gpucs.io.store import Store
 from gpucs.operators import Operator, as_operator
-from gpucs.stacks.origin import CURE, LIMITS, Origin, digest
+from gpucs.stacks.origin import CURE, FUNCTIONS, LIMITS, Origin, digest
 
 SOLVERS = {solver.__name__: solver for solver in (tv, lasso, analysis)}
 
@@ -44,14 +45,29 @@ class StackResult:
 @dataclass(frozen=True)
 class _Job:
     solver: str
-    A: Operator
+    A: Operator | Callable[[Array], Measurement]
     options: dict[str, Any]
 
-    def __call__(self, b: Array, **overrides: Any) -> tuple[Array, dict[str, Any]]:
+    def __call__(self, data: Array) -> tuple[Array, dict[str, Any]]:
+        return self._solve(*self._problem(data))
+
+    def blank(self, read: Reader, shape: Shape, dtype: Any) -> Array:
+        """Zero data is solved at once, and shows bad settings here rather than in every slice."""
+        A, b, box = self._problem(
+            np.zeros(shape, dtype) if isinstance(self.A, Operator) else read(0)
+        )
+        return self._solve(A, np.zeros_like(b), box, device="cpu", max_iter=0)[0]
+
+    def _problem(self, data: Array) -> tuple[Operator, Array, Any]:
+        if isinstance(self.A, Operator):
+            return self.A, data, ()
+        return (found := self.A(data)).A, found.b, found.box
+
+    def _solve(self, A: Operator, b: Array, box: Any, **overrides: Any) -> tuple[Array, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the status says it
-            result = SOLVERS[self.solver](self.A, b, **self.options | overrides)
-        return to_host(result.x), result.summary()
+            result = SOLVERS[self.solver](A, b, **self.options | overrides)
+        return to_host(result.x)[box], result.summary()
 
 
 def solve_stack(
@@ -69,6 +85,9 @@ def solve_stack(
     **options: Any,
 ) -> StackResult:
     """Call `solver` ("tv", "lasso" or "analysis") with A, `lam` and `options` on each slice.
+
+    A may instead be a function from a slice to its `instruments.Measurement`, such as a scan's
+    `measure`. Each slice then has its own operator, and its picture is stored.
 
     `data` is a file's name, or anything with a shape that can be sliced along `axis`; it is read a
     slice at a time. Results go to the Zarr `store` as they finish, and a rerun resumes from there.
@@ -107,14 +126,17 @@ def solve_stack(
     threads_per_worker = checks.count("threads_per_worker", threads_per_worker)
 
     checks.choice("solver", solver, SOLVERS)
-    job = _Job(solver, as_operator(A), {"lam": lam, **options, "device": device})
-    # Zero data is solved at once, and shows bad settings here rather than in every slice.
-    blank = np.zeros([n for k, n in enumerate(data.shape) if k != axis % dims], data.dtype)
+    job = _Job(
+        solver,
+        A if isinstance(A, FUNCTIONS) else as_operator(A),
+        {"lam": lam, **options, "device": device},
+    )
+    each = tuple(n for k, n in enumerate(data.shape) if k != axis % dims)
     with cluster.ctrl_c_deferred():  # a solve would take it to be meant for itself alone
-        x, _ = job(blank, device="cpu", max_iter=0)
+        x = job.blank(read, each, data.dtype)
     origin = Origin(
         {"solver": solver, "A": job.A, "lam": lam, **options}
-        | {"data": f"{count} slices of {blank.shape} {blank.dtype.name}"}
+        | {"data": f"{count} slices of {each} {np.dtype(data.dtype).name}"}
     )
     environments = cluster.worker_environments(workers, gpus, threads_per_worker)
     run = partial(cluster.run_all, job, scheduler, environments, threads_per_worker)

@@ -112,6 +112,8 @@ OFF_BY_ONE = {
     "splitting.cu": ("counts[i] - residual", "counts[i + 1] - residual"),
     "sampling.cu": ("k < images", "k <= images"),
     "taut_string.cu": ("k = n - 2", "k = n - 1"),
+    "gridding.cu": ("s < cell[1]", "s <= cell[1]"),
+    "radon.cu": ("left < width", "left <= width"),
     "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),
 }
 

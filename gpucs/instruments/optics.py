@@ -1,0 +1,53 @@
+"""A camera or a microscope, known by its point spread function."""
+
+from typing import Any
+
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Array
+from gpucs.instruments.base import Measurement
+from gpucs.instruments.grids import as_mask
+from gpucs.operators import Convolution
+
+
+def blurred(data: Any, psf: Any, *, mask: Any = None) -> Measurement:
+    """A picture or a volume, into which light has also spread from unknown surroundings.
+
+    `psf` is centred at index n // 2, and is scaled to a sum of one. x has a margin that wide, which
+    `picture` takes off. `mask` is true where a pixel can be trusted.
+    """
+    data, psf = np.squeeze(checks.raw_array("`data`", data)), checks.array("`psf`", psf)
+    psf = psf if psf.ndim == data.ndim else np.squeeze(psf)
+    if psf.ndim != data.ndim or not 1 <= data.ndim <= 3:
+        raise ValueError(
+            f"`psf` has shape {psf.shape} and `data` {data.shape}; they need the same one to three "
+            "axes. Solve frames as a stack, or name a `channel_axis`."
+        )
+    if not (total := psf.sum(dtype=np.result_type(psf, float))).real > 1e-6 * abs(psf).sum():
+        raise ValueError(
+            f"`psf` is empty: it sums to {total:.3g}, so holds no light. Check the file, and any "
+            "background that was taken off it."
+        )
+    psf = _trimmed(psf / total)
+    scene = np.add(data.shape, psf.shape) - 1
+    box = tuple(
+        slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in zip(psf.shape, data.shape, strict=True)
+    )
+
+    def pick(values: Array, checked: bool = True) -> Array:
+        return checks.fit("`data`", values, data.shape, "the picture")
+
+    found = Measurement(Convolution(psf, scene, mode="valid"), data, pick, box=box)
+    if mask is None:
+        return found
+    return found.where(checks.fit("`mask`", as_mask(mask), data.shape, "`data`"))
+
+
+def _trimmed(psf: Array) -> Array:
+    """Without the zeros around it, which would add a margin that nothing measures."""
+    box = []
+    for n, lit in zip(psf.shape, np.nonzero(psf), strict=True):
+        reach = abs(lit - n // 2).max()
+        box.append(slice(max(0, n // 2 - reach), n // 2 + reach + 1))
+    return psf[tuple(box)]

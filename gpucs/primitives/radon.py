@@ -1,0 +1,143 @@
+"""Line integrals through a stack of real images, and their adjoint.
+
+After Joseph, "An improved algorithm for reprojecting rays through pixel images": a steep ray takes
+one interpolated value from each row, and a shallow one from each column. In the adjoint each pixel
+of a GPU, and each line on the host, gathers from the rays in a fixed order, so results repeat.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpucs.backend import Array, Constant, Shape, empty, kernels, on_host, threads
+from gpucs.primitives.jit import RUN, add_pair, compiled, inlined, scratch
+
+LINES = 16  # that gather from one run of rays, while it is in cache
+
+
+class Projector:
+    """From images (slice, row, column) to sinograms (view, slice, detector).
+
+    `pitch` is the size of a detector, and `nearness` one over the distance of a fan's source.
+    """
+
+    def __init__(
+        self, shape: Shape, angles: Array, detectors: int, center: float, pitch: float,
+        nearness: float,
+    ) -> None:  # fmt: skip
+        self.shape, self.views, self.detectors = shape, len(angles), detectors
+        self.geometry = float(center), float(pitch), float(nearness)
+        cos, sin = turns = np.stack([np.cos(angles), np.sin(angles)])[..., None]
+        seen = (np.arange(detectors) - center) * pitch
+        # A ray is right·(column − middle) + down·(row − middle) = seen.
+        right, down = cos + nearness * seen * sin, nearness * seen * cos - sin
+        steep = abs(right) >= abs(down)
+        major, minor = np.where(steep, right, down), np.where(steep, down, right)
+        offsets = seen / major + (np.where(steep, shape[1], shape[0]) + 1) / 2
+        lengths = np.hypot(1, minor / major) * np.where(steep, 1, -1)
+        self.rays = Constant(np.stack([offsets, -minor / major, lengths]).reshape(3, -1))
+        self.turns = Constant(turns)
+
+    def forward(self, images: Array) -> Array:
+        out = empty(images, (self.views, len(images), self.detectors))
+        if not on_host(images):
+            kernels.launch_over("radon:project", out, out.size, images, *self._scan(images), out)
+            return out
+        for rays, places, image, first in self._parts(images):
+            lines = empty(image, (len(image), image.shape[1] + 3))
+            lines[:, 0], lines[:, 1:-2], lines[:, -2:] = 0, image, 0
+            work, values = 2 * places.size * len(image), out.reshape(-1)[first:]
+            threads.share(_project, places.size, work, rays, places, lines, values)
+        return out
+
+    def adjoint(self, sinograms: Array) -> Array:
+        out = empty(sinograms, (sinograms.shape[1], *self.shape))
+        if not on_host(out):
+            more = self.turns.like(out), *self.geometry, out
+            kernels.launch_over(
+                "radon:back_project", out, out.size, sinograms, *self._scan(out), *more
+            )
+            return out
+        out[...] = 0
+        for rays, places, image, first in self._parts(out):
+            sums = empty(image, (len(image), 2 * (image.shape[1] + 2)))
+            work, values = 2 * places.size * len(image), sinograms.reshape(-1)[first:]
+            lines = empty(image)
+            threads.share(_back_project, len(image), work, rays, places, values, sums, lines)
+            image += lines
+        return out
+
+    def _scan(self, images: Array) -> tuple[Array, ...]:
+        return *images.shape, self.views, self.detectors, self.rays.like(images)
+
+    @cached_property
+    def _halves(self) -> list[tuple[Constant, Array]]:
+        """The steep rays and the shallow ones, each with their numbers."""
+        rays = self.rays.array
+        numbers = np.flatnonzero(rays[2] > 0), np.flatnonzero(rays[2] < 0)
+        return [(Constant(np.stack([*rays[:2, k], abs(rays[2, k])])), k) for k in numbers]
+
+    def _parts(self, images: Array) -> Iterator[tuple[Array, Array, Array, int]]:
+        """Rays, their places in a slice's sinogram, the lines that they cross, and where that
+        sinogram starts.
+        """
+        for (rays, numbers), stack in zip(self._halves, (images, images.mT), strict=True):
+            if (others := len(stack) - 1) > 0:
+                numbers = numbers + numbers // self.detectors * (others * self.detectors)
+            for k, image in enumerate(stack):
+                yield rays.like(images), numbers, image, k * self.detectors
+
+
+@inlined
+def _crossing(offset: Any, slope: Any, step: Any, top: Any) -> tuple[Any, Any]:
+    """The entry of a padded line before a ray, and the share of the next."""
+    at = min(max(offset + slope * step, np.float32(0)), top)
+    left = np.floor(at)
+    return np.uint32(np.int32(left)), at - left
+
+
+@compiled
+def _project(start: int, stop: int, rays: Array, places: Array, lines: Array, out: Array) -> None:
+    sums, top = scratch(lines, 1)[0], lines.dtype.type(lines.shape[1] - 2)
+    for first in range(start, stop, RUN):
+        count, offsets, slopes = min(RUN, stop - first), rays[0, first:], rays[1, first:]
+        for j in range(count):
+            sums[j] = 0
+        for i in range(len(lines)):
+            line, rest, step = lines[i], lines[i, 1:], lines.dtype.type(i - (len(lines) - 1) / 2)
+            for j in range(count):
+                k, share = _crossing(offsets[j], slopes[j], step, top)
+                sums[j] += line[k] + share * (rest[k] - line[k])
+        for j in range(count):
+            out[places[first + j]] = sums[j] * rays[2, first + j]
+
+
+@compiled
+def _back_project(
+    start: int, stop: int, rays: Array, places: Array, y: Array, sums: Array, out: Array
+) -> None:
+    """`sums` holds, side by side, what the rays give to each entry and pass on to the next."""
+    room, top = scratch(y, 4), y.dtype.type(out.shape[1] + 1)
+    values, lefts, parts = room[0], room[1].view(np.uint32), room[2:].reshape(-1)
+    for low in range(start, stop, LINES):
+        block = sums[low : min(low + LINES, stop)]
+        for line in block:
+            for j in range(line.size):
+                line[j] = 0
+        for first in range(0, places.size, RUN):
+            count, offsets, slopes = min(RUN, places.size - first), rays[0, first:], rays[1, first:]
+            for j in range(count):
+                values[j] = y[places[first + j]] * rays[2, first + j]
+            for i in range(len(block)):
+                line, step = block[i], y.dtype.type(low + i - (len(out) - 1) / 2)
+                for j in range(count):
+                    k, share = _crossing(offsets[j], slopes[j], step, top)
+                    lefts[j], passed = 2 * k, share * values[j]
+                    parts[2 * j], parts[2 * j + 1] = values[j] - passed, passed
+                for j in range(count):
+                    add_pair(line, lefts[j], parts, 2 * j)
+        for i in range(len(block)):
+            for j in range(out.shape[1]):
+                out[low + i, j] = block[i, 2 * j + 1] + block[i, 2 * j + 2]
