@@ -15,6 +15,8 @@ BENCHMARKS = {
     "peers": ("tv", "denoise", "brain", "mug", "coils"),
     "devices": ("gpu",),
     "general": ("instruments", "lambdas"),
+    "mri": ("mri", "volumes"),
+    "tomography": ("projector", "teeth", "large"),
     "sparse": ("lasso", "groups", "search", "pcgm"),
     "products": ("thesis", "sparco"),
     "newton": ("factor", "sizes", "smoothing", "shuffled", "methods", "tight"),

@@ -10,30 +10,29 @@ import scipy.ndimage
 from PIL import Image
 
 import gpucs
-from bench.common import best_time, random_mask, table
+from bench.common import PICTURES, best_time, random_mask, table
 from gpucs import operators as ops
 from gpucs.phantoms import low_frequency_mask
 
 SIDE = 128
-# Pictures from scikit-image. The constants of the search were tuned on the first set alone.
+# The constants of the search were tuned on these, from scikit-image. `auto` reports on others.
 TUNING = (
     *("camera", "coins", "text", "chelsea", "brick", "moon", "shepp_logan_phantom", "astronaut"),
     *("coffee", "rocket", "page", "clock", "cell", "gravel", "retina"),
-)
-REPORT = (
     *("hubble_deep_field", "immunohistochemistry", "stereo_motorcycle", "microaneurysms"),
     *("grass", "logo", "colorwheel", "horse"),
 )
 KINDS = (
     *("white", "margins", "JPEG", "smooth noise", "DCT", "even DCT", "mask", "blur"),
-    *("motion blur", "Fourier lines", "Walsh", "coils"),  # the last three played no part in tuning
+    *("motion blur", "Fourier lines", "Walsh", "coils"),
 )
 
 
 def picture(name):
+    """One of scikit-image's, or that of a file."""
     import skimage
 
-    image = getattr(skimage.data, name)()
+    image = getattr(skimage.data, name)() if isinstance(name, str) else gpucs.io.load(name)
     image = skimage.img_as_float(image[0] if isinstance(image, tuple) else image)
     image = image[..., :3].mean(axis=-1) if image.ndim == 3 else image
     square = image[: min(image.shape), : min(image.shape)]
@@ -109,7 +108,7 @@ def curve(solve, truth, noise):
 def auto(setting):
     """lam="auto" on 128² pictures: its loss to the best λ, and its time over one solve's."""
     found = defaultdict(list)
-    for case in trials(REPORT, setting.seed + 2):
+    for case in trials([setting.path(f"{name}.png") for name in PICTURES * 2], setting.seed):
         solve, truth = trial(*case)
         best = min(curve(solve, truth, case[3]).values())
         seconds, result = best_time(partial(solve, "auto"), 2)

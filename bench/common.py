@@ -26,10 +26,13 @@ class Setting:
     def rng(self):
         return np.random.default_rng(self.seed)
 
-    def load(self, source):
+    def path(self, source):
         if self.data is None:
             raise FileNotFoundError(f"needs {source} in the folder given by --data")
-        return gpucs.io.load(self.data / source)
+        return self.data / source
+
+    def load(self, source):
+        return gpucs.io.load(self.path(source))
 
 
 def best_time(run, repeats=3):

@@ -14,7 +14,7 @@ from gpucs.operators.spectral_norm import squared_norm
 GOAL = 1e-3
 
 
-def _sigpy(A, D, b, lam, tau, data_step, prior_step, callback):
+def sigpy_steps(A, D, b, lam, tau, data_step, prior_step, callback):
     import sigpy
     from sigpy import linop, prox
 
@@ -74,7 +74,7 @@ def _pyproximal(A, D, b, lam, tau, data_step, prior_step, callback):
     )
 
 
-def _tuned(peer, A, D, b, lam, error, limit):
+def tuned_steps(peer, A, D, b, lam, error, limit, goal=GOAL):
     """The least time to the goal, by a pattern search over the primal step and over how the dual
     steps share τ·(data_step·‖A‖² + 8·prior_step) = 1. ‖A‖ is given to the peer for nothing.
     """
@@ -85,8 +85,8 @@ def _tuned(peer, A, D, b, lam, error, limit):
         if place not in scores:
             tau, share = 30 * 2.0 ** place[0] / size, 1 / (1 + 3.0 ** place[1])
             run = partial(peer, A, D, b, lam, tau, share / tau / size, (1 - share) / tau / 8)
-            points = trace(run, error, GOAL, min([limit, *(s for s, _ in scores.values())]), 5)
-            scores[place] = time_to(points, GOAL), points[-1][1]
+            points = trace(run, error, goal, min([limit, *(s for s, _ in scores.values())]), 5)
+            scores[place] = time_to(points, goal), points[-1][1]
         return scores[place]
 
     here, moves = (0, 0), [(1, 0), (-1, 0), (2, 0), (-2, 0), (0, 1), (0, -1), (0, 0)]
@@ -95,7 +95,7 @@ def _tuned(peer, A, D, b, lam, error, limit):
     return scores[here][0]
 
 
-def _divergence(g):
+def divergence(g):
     out = -g.sum(axis=0)
     out[1:] += g[0, :-1]
     out[:, 1:] += g[1, :, :-1]
@@ -114,11 +114,11 @@ def instruments(setting):
         )
         ours, result = best_time(solve)
         theirs = [
-            _tuned(peer, *operators, *problem, 20 * ours)
+            tuned_steps(peer, *operators, *problem, 20 * ours)
             for peer, operators in (
-                (_sigpy, (plain, Plain(D, slopes, _divergence))),
-                (_pyproximal, (plain, Plain(D, slopes, _divergence))),
-                (_sigpy, (A, D)),
+                (sigpy_steps, (plain, Plain(D, slopes, divergence))),
+                (_pyproximal, (plain, Plain(D, slopes, divergence))),
+                (sigpy_steps, (A, D)),
             )
         ]
         ours = min(ours, best_time(solve, 5)[0])  # each peer's time is the least of many, too

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
+from gpucs import instruments
 from gpucs import operators as ops
 from gpucs.operators.views import reshaped
 
@@ -87,15 +88,17 @@ def blur(setting):
     return Scan(A, A @ scene + 0.01 * setting.rng().standard_normal(A.oshape), 1e-3, plain)
 
 
+def tooth(setting):
+    """45 views of its first slice, on 256 detectors around the axis, and their angles."""
+    sinogram = instruments.read_scan(setting.path("ct/tooth.h5")).data[0][:180:4, 41:553]
+    angles = np.radians(setting.load("ct/tooth.h5:exchange/theta")[:180:4])
+    return sinogram.reshape(45, 256, 2).mean(axis=2, dtype=float), angles
+
+
 def tomograph(setting):
-    """45 views of a tooth, by a sparse matrix that shares each pixel between two detectors."""
-    counts, white, dark, degrees = (
-        setting.load(f"ct/tooth.h5:exchange/{name}")
-        for name in ("data", "data_white", "data_dark", "theta")
-    )
-    white, dark = white[:, 0].mean(axis=0), dark[:, 0].mean(axis=0)
-    sinogram = np.log((white - dark) / (counts[:180:4, 0] - dark))[:, 41:553]
-    angles, place = np.radians(degrees[:180:4, None, None]), np.arange(256) - 127.5
+    """The tooth, by a sparse matrix that shares each pixel between two detectors."""
+    sinogram, angles = tooth(setting)
+    angles, place = angles[:, None, None], np.arange(256) - 127.5
     at = (127.5 + place * np.cos(angles) - place[:, None] * np.sin(angles)).reshape(45, -1)
     detectors = np.floor(at) + np.array([0, 1])[:, None, None]
     _, view, pixel = hits = np.nonzero((detectors >= 0) & (detectors < 256))
@@ -107,39 +110,19 @@ def tomograph(setting):
         M.T.tocsr().astype("f4"),
     )
     plain = Plain(A, lambda x: there @ x.ravel(), lambda y: (back @ y).reshape(A.ishape))
-    return Scan(A, sinogram.reshape(-1, 2).mean(axis=1).astype(float), 0.1, plain)
-
-
-class Spokes(ops.Operator):
-    """Golden-angle spokes through a square k-space, by FINUFFT."""
-
-    is_complex = True
-
-    def __init__(self, size, count):
-        import finufft
-
-        self.ishape, self.oshape, self.plans = (size, size), (size * count,), {}
-        angles = np.radians(90 + 111.246117975 * np.arange(count))
-        radii = 2 * np.pi * (np.arange(size) / size - 0.5)
-        for kind, eps in (("F", 1e-4), ("D", 1e-8)):
-            plan = finufft.Plan(2, self.ishape, eps=eps, dtype=np.dtype(kind).name, nthreads=1)
-            points = (np.outer(radii, f(angles)).ravel() for f in (np.cos, np.sin))
-            plan.setpts(*(p.astype(kind.lower()) for p in points))
-            self.plans[kind] = plan
-
-    def forward(self, x):
-        x = x.astype(np.result_type(x, "F"), copy=False)
-        return self.plans[x.dtype.char].execute(x) / self.ishape[0]
-
-    def adjoint(self, y):
-        return self.plans[y.dtype.char].execute_adjoint(y) / self.ishape[0]
+    return Scan(A, sinogram.ravel(), 0.1, plain)
 
 
 def radial(setting):
     """100 spokes through a liver, scaled so that their gridded image peaks at 1."""
-    A, b = Spokes(384, 100), setting.load("mri/radial_liver.mat:k")[:, :100].astype(complex)
-    density = np.pi / 100 * abs(np.arange(384.0) - 192).clip(0.25)[:, None]
-    return Scan(A, b.ravel() / abs(A.H @ (b * density).ravel()).max(), 0.005, A)
+    b, radii = (
+        setting.load("mri/radial_liver.mat:k")[:, :100].astype(complex),
+        np.arange(-192.0, 192),
+    )
+    turns = np.exp(1j * np.radians(90 + 111.246117975 * np.arange(100)))
+    A = ops.NonuniformFourier(np.outer(radii, turns)[..., None].view(float), (384, 384))
+    density = np.pi / 100 * abs(radii).clip(0.25)[:, None]
+    return Scan(A, b / abs(A.H @ (b * density)).max(), 0.005, A)
 
 
 SCANS = {

@@ -19,7 +19,7 @@ from gpucs.primitives.vectors import norm, read_dot, reals
 from gpucs.problems.base import Point
 from gpucs.problems.penalised import Penalised
 
-# Tuned on the first set of bench/choosing.py.
+# Tuned on the pictures that bench/choosing.py lists for that.
 HELD_OUT_STEPS, STEIN_STEPS = 1.5, 0.7  # for each λ, in units of the method's `rough_steps`
 SHARE, SMALL_SHARE = 0.1, 0.2  # that is held out, of over and under 1000 measurements
 OUTLINE = 10.0  # measurements this many times larger than most are never held out
@@ -28,6 +28,7 @@ EXACT = 0.01  # a misfit of this share of the miss; a smaller λ would only be s
 KEPT = 0.1  # the weight of that share of a miss which a fit absorbs
 FEWEST_PIXELS = 1000  # from which a blurred picture shows its noise
 LOST = 0.04  # the share of a misfit that counts as detail
+LOST_OFF_GRID = 0.3  # the same on a trajectory; tuned on the liver and the spiral of bench/mri.py
 NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
 NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
 
@@ -83,20 +84,25 @@ class HeldOut(Score):
         self.seen = problem.with_data(problem.A.rows(~held), problem.misfit.rows(~held))
         # Where samples crowd, as at the centre of a trajectory, each says less of the error in x.
         areas = problem.A.areas(b)
-        self.areas = 1.0 if areas is None else areas.reshape(-1)[held] / xp.mean(areas)
+        areas = None if areas is None else areas.reshape(-1) / xp.mean(areas)
+        self.areas = (1.0, 1.0) if areas is None else (areas[held], areas[~held])
+        sampled = problem.A.basis not in (None, PIXELS)
+        self.lost = LOST * sampled if areas is None else LOST_OFF_GRID
         self.path = _Path(self.seen, method, limits, HELD_OUT_STEPS)
         self.first, self.scale, self.least_misfit = 0.3 * problem.first_lam(), 0.0, math.inf
 
     def _squares(self, x: Array) -> Array:
         image = self.tested.forward(cast(x, self.seen.double))
-        return self.unseen.squares(self.unseen.residual(image)).reshape(-1) * self.areas
+        return self.unseen.squares(self.unseen.residual(image)).reshape(-1) * self.areas[0]
 
     def __call__(self, lam: float) -> Trial:
         xp, seen, end = self.seen.xp, self.seen, self.path.solve(lam)
         squares = self._squares(end.x)
         median = float(xp.sort(squares)[squares.size // 2])
         self.scale = self.scale or OUTLIER * median or float(xp.max(squares)) or 1.0
-        misfit = float(xp.mean(seen.misfit.squares(seen.residual(end.x))))
+        misfit = float(
+            xp.mean(seen.misfit.squares(seen.residual(end.x)).reshape(-1) * self.areas[1])
+        )
         terms, miss = xp.log1p(squares / self.scale), median / NORMAL_MEDIAN
         # Noise shows in the typical miss or in what no λ fits. Misfit beyond that is error too.
         self.least_misfit = min(self.least_misfit, misfit)
@@ -104,8 +110,7 @@ class HeldOut(Score):
         error = float(xp.mean(terms)) + excess**2 / self.scale
         if seen.A.basis == PIXELS:  # the noise that x keeps in the pixels that it saw is error too
             error *= 1 + KEPT * max(0.0, 1 - (misfit / (float(xp.mean(squares)) or 1.0)) ** 0.5)
-        elif seen.A.basis is not None:  # and in a transform, the detail that x gives up
-            error += LOST * misfit / self.scale
+        error += self.lost * misfit / self.scale  # and in a transform, the detail that x gives up
         useful = (miss * seen.misfit.stiffness) ** 0.5 * seen.weakest_pull
         return Trial(error, end.carried(), useful, misfit < EXACT * median, terms)
 

@@ -5,6 +5,7 @@ and below the λ at which x fits exactly. So the walk first has to reach the use
 about what noise pulls with, and only there does a worse score end it.
 """
 
+import math
 from typing import NamedTuple
 
 from gpucs.balance.scores import HeldOut, Score, Stein, Trial
@@ -17,6 +18,8 @@ FEWEST_MEASUREMENTS = 10
 # Tuned with the constants of scores.py.
 STRIDE, LONGEST_WALK = 2.5, 80  # the ratio between the λ of the walk, and their count
 DOWN_TO, UP_TO = 1.0, 0.2  # the walk reaches these multiples of `Trial.useful`
+LEVEL, LEVEL_UP_TO = 0.01, 3.0  # and this one, while it is within that share of the least score
+TILT, FAR = 0.002, 3.0  # of a held-out score, for each squared e-fold below that; and their most
 IN_DOUBT = 1.5  # and the most for a sampled picture, if the score cannot decide
 GAIN = 1e-3  # of the score, for a step outwards to be worth another
 
@@ -48,8 +51,15 @@ def choose_lam(problem: Penalised, method: Method, limits: Limits) -> Choice:
 
 class _Walk:
     def __init__(self, score: Score) -> None:
-        self.score, self.place, self.best = score, 0, score(score.first)
+        self.score, self.place = score, 0
+        self.best = self._trial(0)
         self.trials = {0: _bare(self.best)}
+
+    def _trial(self, place: int) -> Trial:
+        """Far below the useful range a level score is chance, so it has to win by a margin."""
+        trial = self.score(lam := self.lam(place))
+        short = math.log(max(1.0, trial.useful / lam)) * (trial.terms is not None)
+        return trial._replace(error=trial.error + TILT * min(short, FAR) ** 2 * abs(trial.error))
 
     def lam(self, place: float) -> float:
         return self.score.first * STRIDE**place
@@ -57,7 +67,7 @@ class _Walk:
     def go(self, direction: int) -> None:
         at = 0
         while len(self.trials) < LONGEST_WALK and self._goes_on(at, direction):
-            trial = self.score(self.lam(at := at + direction))
+            trial = self._trial(at := at + direction)
             self.trials[at] = _bare(trial)
             if trial.error < self.best.error:
                 self.place, self.best = at, trial
@@ -67,7 +77,8 @@ class _Walk:
         falling = last is None or trial.error < last.error - GAIN * abs(last.error)
         if direction < 0:
             return not trial.is_exact and (falling or self.lam(at) > DOWN_TO * trial.useful)
-        return falling or self.lam(at) < UP_TO * trial.useful
+        level = trial.error < self.best.error + LEVEL * abs(self.best.error)
+        return falling or self.lam(at) < (LEVEL_UP_TO if level else UP_TO) * trial.useful
 
     def vertex(self) -> float:
         """That of a parabola through the least score and its neighbours."""

@@ -52,6 +52,10 @@ class Misfit:
         """The y of this residual, as a new array."""
         raise NotImplementedError
 
+    def first_dual(self, r: Array) -> Array:
+        """The y to start from, beside an x that may be rough."""
+        return self.slope(r)
+
     def curvature(self, y: Array, unit: float = 1.0) -> Array | None:
         """The second derivatives where the slope is unit·y, or None if they are all one."""
         raise NotImplementedError
@@ -116,6 +120,7 @@ class Counts(Misfit):
 
     quadratic = False
     DARK = 1e-3  # a μ below this share of n is taken for it, wherever a finite answer is needed
+    STEEP = 2.0  # a larger first y, from a μ that is still dark, would fling x far away
 
     def __init__(self, counts: Array, background: Array) -> None:
         self.counts, self.background = (with_precision(v, np.float64) for v in (counts, background))
@@ -150,6 +155,9 @@ class Counts(Misfit):
     def slope(self, r: Array) -> Array:
         share = self._share(r)
         return self.xp.where(self.lit, share / (1 - share), -1.0)
+
+    def first_dual(self, r: Array) -> Array:
+        return self.xp.minimum(self.slope(r), self.STEEP)
 
     def curvature(self, y: Array, unit: float = 1.0) -> Array:
         return (1 + unit * y) ** 2 * self._inverse.like(y)

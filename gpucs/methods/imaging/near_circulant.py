@@ -84,7 +84,8 @@ class _State:
         self.problem, self.pace, self.relaxation = problem, pace, relaxation
         self.x = problem.flat().astype(dtype) if start is None else start.x.astype(dtype)
         r = problem.flat_residual if start is None else problem.residual(self.x)
-        self.r, self.h = (with_precision(v, dtype).copy() for v in (r, problem.misfit.slope(r)))
+        h = problem.misfit.first_dual(r)
+        self.r, self.h = (with_precision(v, dtype).copy() for v in (r, h))
         self.w, self.w_next = prior.field(self.x), prior.field(self.x)
         self.v: Any = xp.zeros_like(self.x) if problem.nonneg else None
         if isinstance(start, PrimalDual):

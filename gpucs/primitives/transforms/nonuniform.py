@@ -28,8 +28,8 @@ from gpucs.primitives.transforms.gridding import Gridding
 
 # The same in both precisions, so that the steps and the proof see one operator.
 ACCURACY = 2e-5
+LONGEST_SINGLE = 256  # along a longer axis, single precision cannot place a sample that well
 FINENESS = {1: 2.0, 2: 1.25, 3: 1.5}  # of FINUFFT's grid, by the count of axes
-LONGEST_SINGLE = 512  # along a longer axis, single precision cannot place a sample that well
 ALONE = 2**20  # pixels and samples, from which one image is worth FINUFFT's own threads
 DENSITY_ROUNDS = 3
 
@@ -115,6 +115,8 @@ class _Finufft:
         self.library = require("finufft", "mri", "A trajectory on the CPU")
         self.points = np.ascontiguousarray(((coords / shape + 0.5) % 1 - 0.5).T) * (2 * np.pi)
         self.shape, self.scale = shape, math.prod(shape) ** -0.5
+        self.single = max(shape) <= LONGEST_SINGLE
+        self.accuracy = ACCURACY if self.single else ACCURACY / 2
         self.idle: dict[tuple[np.dtype, int], list[Any]] = {}
 
     def forward(self, images: Array) -> Array:
@@ -124,7 +126,7 @@ class _Finufft:
         return self._each(lambda plan: plan.execute_adjoint, values, self.shape)
 
     def _each(self, product: Callable[[Any], Any], stack: Array, shape: Shape) -> Array:
-        dtype = complex_type(stack.dtype if max(self.shape) <= LONGEST_SINGLE else np.float64)
+        dtype = complex_type(stack.dtype if self.single else np.float64)
         out, work = empty(stack, (len(stack), *shape), dtype), stack[0].size + math.prod(shape)
         own = max(1, threads.count() // len(stack)) if work >= ALONE else 1
 
@@ -140,9 +142,7 @@ class _Finufft:
         return cast(out, stack.dtype)
 
     def _plan(self, dtype: np.dtype, own: int) -> Any:
-        options = {"upsampfac": FINENESS[len(self.shape)], "allow_eps_too_small": 1, "showwarn": 0}
-        plan = self.library.Plan(
-            2, self.shape, eps=ACCURACY, isign=-1, dtype=dtype.name, nthreads=own, **options
-        )
+        options = {"upsampfac": FINENESS[len(self.shape)], "eps": self.accuracy, "showwarn": 0}
+        plan = self.library.Plan(2, self.shape, isign=-1, dtype=dtype.name, nthreads=own, **options)
         plan.setpts(*self.points.astype(real_type(dtype)))
         return plan
