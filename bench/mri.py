@@ -116,7 +116,8 @@ def _sigpy(scan, folder, steps, lam):
     if scan.coords is None:
         maps = sigpy.mri.app.EspiritCalib(data, **more).run()
     else:  # gridding gives ESPIRiT its block, and the weights make the steps converge
-        weights = sigpy.mri.pipe_menon_dcf(scan.coords, shape, max_iter=5, **more).astype("f4")
+        weights = sigpy.mri.pipe_menon_dcf(scan.coords, shape, max_iter=5, **more)
+        weights = (weights / weights.mean()).astype("f4")
         maps = np.ones((1, *shape), "c8")
         if len(data) > 1:
             images = sigpy.nufft_adjoint(data * weights, scan.coords, (len(data), *shape))

@@ -18,11 +18,11 @@ from gpucs.backend import (
     namespace,
 )
 from gpucs.operators.base import Operator
-from gpucs.operators.bases import FOURIER
 from gpucs.operators.coil_maps import estimate_maps
 from gpucs.operators.nonuniform import trajectory
 from gpucs.operators.sampling import uncenter
 from gpucs.primitives.sampling import from_coils, pick, place, to_coils
+from gpucs.primitives.transforms import fourier
 
 
 class Sense(Operator):
@@ -79,27 +79,56 @@ class Sense(Operator):
         return namespace(like).stack([areas] * self.oshape[0]).reshape(self.oshape)
 
 
+class _Stage:
+    """An FFT along some axes of each array of a stack, then its entries where `mask` is true."""
+
+    def __init__(self, mask: Array, axes: range, centered: bool) -> None:
+        xp, self.shape, self.axes = namespace(mask), mask.shape, axes
+        indices = xp.nonzero(mask.reshape(-1))[0]
+        phases = xp.ones(indices.size, dtype=np.complex128)
+        if centered:
+            sizes, step = tuple(mask.shape[k] for k in axes), math.prod(mask.shape[axes[-1] :][1:])
+            moved, phases = uncenter(indices // step, sizes)
+            indices += (moved - indices // step % math.prod(sizes)) * step
+        self.count, self.indices, self.phases = indices.size, Constant(indices), Constant(phases)
+
+    def _tables(self, like: Array) -> tuple[Array, Array]:
+        return self.indices.like(like), self.phases.like(like)
+
+    def forward(self, stack: Array) -> Array:
+        full = fourier.along(stack.reshape(-1, *self.shape), self.axes, False, True)
+        return pick(full.reshape(len(full), -1), *self._tables(stack))
+
+    def adjoint(self, y: Array) -> Array:
+        full = place(y.reshape(-1, self.count), *self._tables(y), math.prod(self.shape))
+        return fourier.along(full.reshape(-1, *self.shape), self.axes, True, True)
+
+
 class _Grid:
     """The Cartesian counterpart of `nonuniform.Transform`. It overwrites its images."""
 
     def __init__(self, mask: Array, maps: Array, centered: bool) -> None:
-        xp, image = namespace(maps), maps.shape[1:]
-        self.shape, self.dims = _broadcast(mask.shape, maps.shape), len(image)
+        xp, dims = namespace(maps), maps.ndim - 1
+        self.shape = _broadcast(mask.shape, maps.shape)
         mask = device_of(maps).put(mask) | xp.zeros(self.shape, dtype=np.bool_)
-        indices = xp.nonzero(mask.reshape(-1))[0]
-        phases = xp.ones(indices.size, dtype=np.complex128)
-        if centered:
-            within, phases = uncenter(indices, image)
-            indices += within - indices % math.prod(image)
-        self.count, self.tables = indices.size, (Constant(indices), Constant(phases))
+        if mask.ndim == dims > 1 and bool(xp.all(mask == mask[0])):
+            # Whole lines: only those that are kept need a transform along the readout.
+            self.stages = [across := _Stage(mask[0], range(1 - dims, 0), centered)]
+            kept = xp.ones((len(mask), across.count), dtype=np.bool_)
+            self.stages.append(_Stage(kept, range(-2, -1), centered))
+        else:
+            self.stages = [_Stage(mask, range(-dims, 0), centered)]
+        self.count = self.stages[-1].count
 
     def forward(self, images: Array) -> Array:
-        kspace = FOURIER.forward(images, self.dims, overwrite=True).reshape(len(images), -1)
-        return pick(kspace, self.tables[0].like(images), self.tables[1].like(images))
+        for stage in self.stages:
+            images = stage.forward(images)
+        return images
 
     def adjoint(self, y: Array) -> Array:
-        kspace = place(y, self.tables[0].like(y), self.tables[1].like(y), math.prod(self.shape))
-        return FOURIER.inverse(kspace.reshape(len(y), *self.shape), self.dims, overwrite=True)
+        for stage in reversed(self.stages):
+            y = stage.adjoint(y)
+        return y.reshape(-1, *self.shape)
 
     def normal(self, images: Array) -> Array:
         return self.adjoint(self.forward(images))

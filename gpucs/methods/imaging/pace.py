@@ -2,7 +2,7 @@
 
 σ damps the iteration as friction does a pendulum, so the best σ is about the frequency of the
 motion that is left: ‖f″Aδ‖/‖δ‖_C for the last step δ. That is small where A hardly sees what still
-moves, and a small σ then acts as momentum. It is kept above a multiple of 1/k, so that y settles.
+moves, and a smaller σ still then acts as momentum. It stays above a multiple of 1/k, so y settles.
 τ and the penalty on x ≥ 0 balance how far each split and its multiplier have moved.
 """
 
@@ -17,7 +17,8 @@ from gpucs.problems.base import Point
 
 # Tuned on coil arrays, spokes and spirals, tomographs, blurs with a free margin and sampled
 # transforms, with squares and with counts, over three decades of λ.
-FRICTION, LEAST_FRICTION = 0.2, 0.4  # σ over that frequency, and the least of σ·k
+DAMPING, QUICK = (0.2, 0.8), 0.2  # σ over that frequency: within these, the frequency over QUICK
+LEAST_FRICTION = 0.4  # of σ·k
 FIRST_TAU, BALANCE = 3.0, 1.2  # τ over the mean |Tx| of a first guess; its goal over ‖Δz‖/‖Δg‖
 FIRST_SHIFT, SHIFT_BALANCE = 0.25, 2.0  # the same for x ≥ 0, relative to ρ
 TAU_RATE, SIGMA_RATE = 1.1, 1.05  # a step
@@ -70,7 +71,9 @@ class Pace:
 
     def retuned(self, problem: Analysis, now: Look, before: Look | None) -> "Pace":
         xp, prior, tau, shift = problem.xp, problem.prior, self.tau_goal, self.shift
-        friction = max(LEAST_FRICTION, FRICTION * now.frequency * self.steps / self.stiffness)
+        frequency = now.frequency / self.stiffness
+        damping = min(DAMPING[1], max(DAMPING[0], frequency / QUICK))
+        friction = max(LEAST_FRICTION, damping * frequency * self.steps)
         if not self.settled:
             tau = prior.value(now.x) / prior.groups or tau
         elif before is not None:

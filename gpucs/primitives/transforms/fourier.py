@@ -20,11 +20,11 @@ from gpucs.primitives.transforms import butterflies
 
 
 def forward(x: Array, dims: int, overwrite: bool = False) -> Array:
-    return _complex(x, range(-dims, 0), False, overwrite)
+    return along(x, range(-dims, 0), False, overwrite)
 
 
 def inverse(c: Array, dims: int, overwrite: bool = False) -> Array:
-    return _complex(c, range(-dims, 0), True, overwrite)
+    return along(c, range(-dims, 0), True, overwrite)
 
 
 def real_forward(x: Array) -> Array:
@@ -33,7 +33,7 @@ def real_forward(x: Array) -> Array:
         return fft.transform("rfftn", x, None)
     c = empty(x, (*x.shape[:-1], x.shape[-1] // 2 + 1), complex_type(x.dtype))
     _by_rows(np.fft.rfft, x, c, x.shape[-1])
-    return _complex(c, range(-x.ndim, -1), False, True)
+    return along(c, range(-x.ndim, -1), False, True)
 
 
 def real_inverse(c: Array, shape: Shape) -> Array:
@@ -41,7 +41,7 @@ def real_inverse(c: Array, shape: Shape) -> Array:
     if not (on_host(c) and butterflies.covers(c, 0)):
         return fft.transform("irfftn", c, None, True, s=shape)
     x = empty(c, shape, real_type(c.dtype))
-    _by_rows(np.fft.irfft, _complex(c, range(-c.ndim, -1), True, True), x, shape[-1])
+    _by_rows(np.fft.irfft, along(c, range(-c.ndim, -1), True, True), x, shape[-1])
     return x
 
 
@@ -54,7 +54,7 @@ def _by_rows(transform: Callable[..., Array], source: Array, out: Array, n: int)
     threads.share(part, len(out), n * out[..., 0].size)
 
 
-def _complex(x: Array, axes: Sequence[int], inverse: bool, overwrite: bool) -> Array:
+def along(x: Array, axes: Sequence[int], inverse: bool, overwrite: bool) -> Array:
     if not on_host(x):
         return fft.transform("ifftn" if inverse else "fftn", x, tuple(axes), overwrite)
     if not is_complex(x):
