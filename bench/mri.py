@@ -180,7 +180,7 @@ def _volume(side, coils):
     A = ops.Sense(maps, mask)
     b = A @ x
     del maps
-    gpucs.tv(A, b, 0.005, max_iter=0)  # compiles
+    gpucs.tv(A, b, 0.005, tol=0.9)  # compiles
     reset_peak()
     result = gpucs.tv(A, b, 0.005)
     each = result.seconds / result.iterations / (coils * x.size * np.log2(x.size))

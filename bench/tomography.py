@@ -69,10 +69,10 @@ def _slice(side):
     gpucs.tv(small := ops.Radon((128, 128), angles), small @ shepp_logan(128).astype("f4"), 1.0)
     before = reset_peak()
     A = ops.Radon((side, side), angles)
-    result = gpucs.tv(A, A @ shepp_logan(side).astype("f4"), 30.0, max_iter=21)
+    result = gpucs.tv(A, A @ shepp_logan(side).astype("f4"), 30.0, max_iter=11)
     return result.seconds / result.matvecs, (peak_bytes() - before) / side**2
 
 
 def large(setting):
-    """A 2048² slice of 360 views in single precision, through its third check of the gap."""
+    """A 2048² slice of 360 views in single precision, through its second check of the gap."""
     table(("seconds a product, all included", "bytes a pixel"), [in_new_process(_slice, 2048)])

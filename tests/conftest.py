@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shlex
 import sys
 
 # Test processes run side by side, and idle BLAS threads would spin against each other.
@@ -11,6 +12,7 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 from gpucs.backend import cuda, select  # noqa: E402
+from gpucs.cli import main  # noqa: E402
 from tests import standin  # noqa: E402
 
 hypothesis.settings.register_profile(
@@ -76,3 +78,18 @@ def machine():
 @pytest.fixture
 def rng():
     return np.random.default_rng(7)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """A command line in an empty folder: its exit code, and what it printed on each stream."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            code = main(shlex.split(line))
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

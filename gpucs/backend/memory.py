@@ -20,11 +20,20 @@ from gpucs.backend.arrays import Array, Shape, namespace, on_host
 Block = tuple[Array, int]  # memory, and its address
 Pool = defaultdict[int, list[Block]]  # idle blocks, by their size in bytes
 
+LARGE_POOL = 2**26  # bytes
+
 _pool: ContextVar[Pool | None] = ContextVar("pool", default=None)
 
 
 def new_pool() -> Pool:
     return defaultdict(list)
+
+
+def release(pool: Pool) -> None:
+    """Give back a large pool's idle blocks, ahead of work that has no use for them."""
+    if sum(size * len(idle) for size, idle in pool.items()) > LARGE_POOL:
+        for idle in pool.values():
+            idle.clear()
 
 
 @contextmanager

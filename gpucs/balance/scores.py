@@ -88,6 +88,7 @@ class HeldOut(Score):
         self.areas = (1.0, 1.0) if areas is None else (areas[held], areas[~held])
         sampled = problem.A.basis not in (None, PIXELS)
         self.lost = LOST * sampled if areas is None else LOST_OFF_GRID
+        self.known = self.unseen.deviations() is not None
         self.path = _Path(self.seen, method, limits, HELD_OUT_STEPS)
         self.first, self.scale, self.least_misfit = 0.3 * problem.first_lam(), 0.0, math.inf
 
@@ -98,7 +99,8 @@ class HeldOut(Score):
     def __call__(self, lam: float) -> Trial:
         xp, seen, end = self.seen.xp, self.seen, self.path.solve(lam)
         squares = self._squares(end.x)
-        median = float(xp.sort(squares)[squares.size // 2])
+        # Counts say their own noise, and where most are zero the typical miss would not.
+        median = NORMAL_MEDIAN if self.known else float(xp.sort(squares)[squares.size // 2])
         self.scale = self.scale or OUTLIER * median or float(xp.max(squares)) or 1.0
         misfit = float(
             xp.mean(seen.misfit.squares(seen.residual(end.x)).reshape(-1) * self.areas[1])

@@ -28,11 +28,8 @@ def on_a_grid(kspace: Array, width: int | None, widen: bool) -> Calibration:
     """A cube, which `widen` lets grow along each axis as far as that is measured."""
     energy = to_host(namespace(kspace).sum(abs(kspace) ** 2, axis=0))
     measured, centre = energy > 0, tuple(n // 2 for n in energy.shape)
-    peak = tuple(map(int, np.unravel_index(energy.argmax(), energy.shape)))
-    # A peak one sample off the centre comes from the object's phase, not from a shifted echo.
-    near = np.abs(np.subtract(peak, centre)).max() <= 1
     widths = range(WIDEST, NARROWEST - 1, -1) if width is None else [width]
-    for echo, side in itertools.product([centre] if near else [peak, centre], widths):
+    for echo, side in itertools.product((_echo(energy, centre), centre), widths):
         box = _cube(echo, side, energy.shape)
         if width is not None or measured[tuple(box)].all():
             box = _widened(box, measured) if widen and width is None else box
@@ -43,6 +40,19 @@ def on_a_grid(kspace: Array, width: int | None, widen: bool) -> Calibration:
         "kspace has no fully measured block at its centre or its echo, a calibration region, to "
         "estimate coil maps from. Check that it is centred with the coils first, or supply maps."
     )
+
+
+def _echo(energy: Array, centre: Shape) -> Shape:
+    """The peak, which unlike a spike has strong neighbours."""
+    import scipy.ndimage
+
+    broad = scipy.ndimage.uniform_filter(energy**0.125, 3, mode="constant")
+    box = _cube(tuple(map(int, np.unravel_index(broad.argmax(), energy.shape))), 3, energy.shape)
+    near = energy[tuple(box)]
+    peak = np.add(np.unravel_index(near.argmax(), near.shape), [part.start for part in box])
+    # A peak one sample off the centre, or hardly higher, comes from the object and not a shift.
+    shifted = abs(peak - centre).max() > 1 and near.max() > 2 * energy[centre]
+    return tuple(peak.tolist()) if shifted else centre
 
 
 def _cube(middle: Shape, side: int, shape: Shape) -> list[slice]:

@@ -1,6 +1,9 @@
 """Multi-coil MRI."""
 
+import functools
 import math
+import operator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,13 +19,18 @@ from gpucs.backend import (
     device_of,
     is_complex,
     namespace,
+    real_type,
+    with_precision,
 )
+from gpucs.operators.algebra import join
 from gpucs.operators.base import Operator
 from gpucs.operators.coil_maps import estimate_maps
 from gpucs.operators.nonuniform import trajectory
 from gpucs.operators.sampling import uncenter
 from gpucs.primitives.sampling import from_coils, pick, place, to_coils
 from gpucs.primitives.transforms import fourier
+
+BATCH = 2**21  # pixels of coil images at a time
 
 
 class Sense(Operator):
@@ -59,24 +67,43 @@ class Sense(Operator):
                 raise ValueError("coords count from the centre of k-space; leave out centered.")
             self._maps = Constant(cast(maps, complex_type(maps.dtype)))
 
-    def _coils(self, x: Array) -> Array:
-        x = x if is_complex(x) else copied(x, complex_type(x.dtype))
-        return to_coils(self._maps.like(x), x)
+    def _batches(self, like: Array) -> Iterator[tuple[slice, Array]]:
+        """Some coils, and their maps. A large volume has no room for all the coils' images, nor
+        for a copy of its maps in double precision.
+        """
+        coils = self.oshape[0]
+        if (step := max(1, BATCH // math.prod(self.ishape))) >= coils:
+            yield slice(None), self._maps.like(like)
+            return
+        maps = self._maps.like(like, convert=real_type(like.dtype) == np.float32)
+        for part in (slice(first, first + step) for first in range(0, coils, step)):
+            yield part, with_precision(maps[part], like.dtype)
 
     def forward(self, x: Array) -> Array:
-        return self._samples.forward(self._coils(x)).reshape(self.oshape)
+        x = _complex(x)
+        parts = [self._samples.forward(to_coils(maps, x)) for _, maps in self._batches(x)]
+        return (parts[0] if len(parts) == 1 else join(parts)).reshape(self.oshape)
 
     def adjoint(self, y: Array) -> Array:
-        y = cast(y, complex_type(y.dtype)).reshape(len(y), -1)
-        return from_coils(self._maps.like(y), self._samples.adjoint(y))
+        y = _complex(y).reshape(len(y), -1)
+        return _sum(from_coils(m, self._samples.adjoint(y[part])) for part, m in self._batches(y))
 
     def normal(self, x: Array) -> Array:
-        return from_coils(self._maps.like(x), self._samples.normal(self._coils(x)))
+        x, normal = _complex(x), self._samples.normal
+        return _sum(from_coils(maps, normal(to_coils(maps, x))) for _, maps in self._batches(x))
 
     def areas(self, like: Array) -> Array | None:
         if (areas := self._samples.areas(like)) is None:
             return None
         return namespace(like).stack([areas] * self.oshape[0]).reshape(self.oshape)
+
+
+def _complex(v: Array) -> Array:
+    return v if is_complex(v) else copied(v, complex_type(v.dtype))
+
+
+def _sum(images: Iterator[Array]) -> Array:
+    return functools.reduce(operator.iadd, images)
 
 
 class _Stage:

@@ -62,10 +62,9 @@ class Projector:
             return out
         out[...] = 0
         for rays, places, image, first in self._parts(out):
-            sums = empty(image, (len(image), 2 * (image.shape[1] + 2)))
             work, values = 2 * places.size * len(image), sinograms.reshape(-1)[first:]
             lines = empty(image)
-            threads.share(_back_project, len(image), work, rays, places, values, sums, lines)
+            threads.share(_gather, len(image), work, rays, places, values, lines)
             image += lines
         return out
 
@@ -114,6 +113,10 @@ def _project(start: int, stop: int, rays: Array, places: Array, lines: Array, ou
             out[places[first + j]] = sums[j] * rays[2, first + j]
 
 
+def _gather(start: int, stop: int, rays: Array, places: Array, y: Array, out: Array) -> None:
+    _back_project(start, stop, rays, places, y, empty(out, (LINES, 2 * out.shape[1] + 4)), out)
+
+
 @compiled
 def _back_project(
     start: int, stop: int, rays: Array, places: Array, y: Array, sums: Array, out: Array
@@ -122,7 +125,7 @@ def _back_project(
     room, top = scratch(y, 4), y.dtype.type(out.shape[1] + 1)
     values, lefts, parts = room[0], room[1].view(np.uint32), room[2:].reshape(-1)
     for low in range(start, stop, LINES):
-        block = sums[low : min(low + LINES, stop)]
+        block = sums[: stop - low]
         for line in block:
             for j in range(line.size):
                 line[j] = 0

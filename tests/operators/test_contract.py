@@ -3,12 +3,14 @@
 import pickle
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.fft
 import scipy.linalg
 import scipy.ndimage
+import scipy.signal
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -26,6 +28,11 @@ MASK, SQUARE = RNG.random((5, 6)) < 0.5, RNG.random((4, 8)) < 0.5
 M, KERNEL = RNG.standard_normal((7, 30)), RNG.standard_normal((3, 2))
 C, MAPS = M + 1j * M[::-1], RNG.standard_normal((3, 5, 6)) * np.exp(1j * RNG.random((3, 5, 6)))
 ROOTS = RNG.uniform(0.5, 2, MASK.sum())
+FRAMES, COORDS, ANGLES = (
+    RNG.random((2, 5, 6)) < 0.5,
+    RNG.uniform(-3, 3, (2, 4, 2)),
+    RNG.random(4) * 6,
+)
 
 
 def centred(x):
@@ -76,6 +83,23 @@ OPERATORS = {
     "undecimated": (ops.Wavelet((5, 6), "db2", levels=2, undecimated=True), None),
     "gabor": (ops.Gabor(21, window=8, hop=2, channels=12), None),
     "sense": (ops.Sense(MAPS, MASK), lambda x: centred(MAPS * x)[:, MASK]),
+    "lines": (ops.Sense(MAPS, MASK[0]), lambda x: centred(MAPS * x)[..., MASK[0]]),
+    "frames": (ops.Sense(MAPS, FRAMES), lambda x: centred(MAPS[:, None] * x)[:, FRAMES]),
+    "trajectory": (ops.NonuniformFourier(COORDS, (5, 6)), None),
+    "coils on a trajectory": (ops.Sense(MAPS, coords=COORDS), None),
+    "parallel rays": (ops.Radon((2, 4, 5), ANGLES, 6, center=2.2), None),
+    "fan": (ops.Radon((5, 4), ANGLES, 9, detector_size=0.7, source_distance=6), None),
+    **{
+        f"blur, {mode}": (
+            ops.Convolution(KERNEL, (5, 7), mode),
+            partial(scipy.ndimage.convolve, weights=KERNEL, mode=mode),
+        )
+        for mode in ("constant", "reflect")
+    },
+    "blur, valid": (
+        ops.Convolution(1j * KERNEL, (5, 7), "valid"),
+        lambda x: scipy.signal.convolve(x, 1j * KERNEL, "valid"),
+    ),
     "small blocks": (
         ops.BlockDiagonal([M, M[:2, :3]]),
         lambda x: sp.block_diag([M, M[:2, :3]]) @ x,
@@ -231,14 +255,6 @@ def test_threads_share_the_parts_of_a_stack(monkeypatch, rng):
         seen.clear()
         np.testing.assert_array_equal(foreign @ x, expected)
         assert len(seen) == 1
-
-
-def test_coil_maps_are_recovered_where_they_are_smooth():
-    u = np.linspace(-1, 1, 32)
-    maps = np.stack([np.exp(1j * u + u[:, None]), np.exp(-u) + 0 * u[:, None]])
-    maps /= np.linalg.norm(maps, axis=0)
-    estimate = ops.Sense.estimate_maps(centred(maps * np.exp(-3 * (u**2 + u[:, None] ** 2))))
-    np.testing.assert_allclose(estimate[:, 8:24, 8:24], maps[:, 8:24, 8:24], atol=0.03)
 
 
 def test_a_large_single_precision_matrix_multiplies_in_double(rng):

@@ -48,7 +48,8 @@ def test_an_attribute_is_still_there(name):
 @pytest.mark.parametrize("name", RECORD["callables"])
 def test_a_callable_takes_what_it_took(name):
     old, new = RECORD["callables"][name], parameters(pkgutil.resolve_name(name))
-    assert {key: new.get(key) for key in old} == old
+    for key, (kind, default) in old.items():  # what had to be given may gain a default
+        assert new[key][0] == kind and default in (None, new[key][1]), key
     by_position = [key for key, (kind, _) in old.items() if kind == "POSITIONAL_OR_KEYWORD"]
     assert list(new)[: len(by_position)] == by_position
     assert all(default is not None for key, (_, default) in new.items() if key not in old)

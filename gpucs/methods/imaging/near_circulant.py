@@ -67,6 +67,8 @@ class NearCirculant(Splitting):
             steps = max(SHORTEST_WAIT, steps_to_next_check(progress, True, LONGEST_WAIT))
             for left in reversed(range(steps)):
                 state.step()
+                if not left:
+                    memory.release(state.pool)
                 yield Step(state.point, due=not left)
             look = state.retune(look)
             if state.is_too_coarse(progress):
