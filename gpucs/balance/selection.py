@@ -19,7 +19,9 @@ FEWEST_MEASUREMENTS = 10
 STRIDE, LONGEST_WALK = 2.5, 80  # the ratio between the λ of the walk, and their count
 DOWN_TO, UP_TO = 1.0, 0.2  # the walk reaches these multiples of `Trial.useful`
 LEVEL, LEVEL_UP_TO = 0.01, 3.0  # and this one, while it is within that share of the least score
-TILT, FAR = 0.002, 3.0  # of a held-out score, for each squared e-fold below that; and their most
+# A held-out score is raised by a share for each squared e-fold below `useful`, up to FAR of them.
+# The share is CHANCE over the count of its terms, within TILTS.
+CHANCE, TILTS, FAR = 2.5, (0.002, 0.006), 3.0
 IN_DOUBT = 1.5  # and the most for a sampled picture, if the score cannot decide
 GAIN = 1e-3  # of the score, for a step outwards to be worth another
 
@@ -58,8 +60,11 @@ class _Walk:
     def _trial(self, place: int) -> Trial:
         """Far below the useful range a level score is chance, so it has to win by a margin."""
         trial = self.score(lam := self.lam(place))
-        short = math.log(max(1.0, trial.useful / lam)) * (trial.terms is not None)
-        return trial._replace(error=trial.error + TILT * min(short, FAR) ** 2 * abs(trial.error))
+        if trial.terms is None:
+            return trial
+        short = min(FAR, math.log(max(1.0, trial.useful / lam)))
+        tilt = min(TILTS[1], max(TILTS[0], CHANCE / trial.terms.size))
+        return trial._replace(error=trial.error * (1 + tilt * short**2))
 
     def lam(self, place: float) -> float:
         return self.score.first * STRIDE**place
