@@ -23,6 +23,7 @@ BENCHMARKS = {
     "frames": ("radar",),
     "choosing": ("auto",),
     "matrices": ("completion", "pca"),
+    "gallery": ("gallery",),
     "smooth": ("cg",),
     "resources": ("scaling", "bandwidth", "stacks"),
 }

@@ -1,4 +1,4 @@
-"""Every Python example in the README and the manual runs, and every link leads somewhere."""
+"""Every example in the README and the manual runs, and every link leads somewhere."""
 
 import re
 from pathlib import Path
@@ -10,15 +10,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(examples(page))
-    exec(code, {"__name__": "__main__"})
-    assert all((tmp_path / name).exists() for name in re.findall(r'"(\w+\.(?:png|zarr))"', code))
+def test_examples_run(page, run):
+    names = {"__name__": "__main__"}
+    for language, code in examples(page):
+        if language == "python":
+            exec(code, names)
+        else:
+            for line in code.splitlines():
+                assert run(line.removeprefix("gpucs "))[0] == 0, line
+        assert all(Path(name).exists() for name in re.findall(r"\w+\.(?:png|zarr)", code))
 
 
 def test_links_lead_somewhere():

@@ -1,5 +1,6 @@
 """A small solve of each kind. Each takes the name of a device."""
 
+import importlib.util
 from collections.abc import Callable
 from typing import Any
 
@@ -51,6 +52,8 @@ SOLVES = {
     "tv, fourier": _imaging(ops.PartialFourier),
     "tv, walsh": _imaging(ops.PartialWalsh),
     "tv, coils": _imaging(lambda mask: ops.Sense(np.exp(1j * np.stack([mask, ~mask])), mask)),
+    "tv, rays": _imaging(lambda mask: ops.Radon(mask.shape, np.arange(9.0))),
+    "tv, blur": _imaging(lambda mask: ops.Convolution(np.eye(3) / 3, mask.shape, "valid")),
     "tv, counts": _imaging(lambda _: 50 * ops.Identity((16, 16)), noise="poisson", background=0.5),
     "analysis, wavelet": _imaging(
         ops.PartialDCT, gpucs.analysis, transform=ops.Wavelet((16, 16), "db2")
@@ -62,6 +65,10 @@ SOLVES = {
     "robust_pca": _matrix("robust_pca", 9.0, 0.03),
     "minimize": _smooth,
 }
+if importlib.util.find_spec("finufft"):  # without it the CPU has no answer to compare with
+    SOLVES["tv, trajectory"] = _imaging(
+        lambda mask: ops.NonuniformFourier(np.argwhere(mask) * 0.9 - 3, mask.shape)
+    )
 
 
 def compare(solve: Callable[[str], Result], device: Device) -> tuple[str, bool]:
