@@ -177,8 +177,8 @@ class Call:
         return report.package(
             x.copy() if run.status == "running" else x,
             device.put,
-            objective=run.best.objective,
-            gap=run.best.gap,
+            objective=float(run.best.objective),
+            gap=float(run.best.gap),
             converged=run.best.meets(run.limits.tol),
             status=run.status,
             iterations=run.progress.iterations,

@@ -28,7 +28,7 @@ EXACT = 0.01  # a misfit of this share of the miss; a smaller λ would only be s
 KEPT = 0.1  # the weight of that share of a miss which a fit absorbs
 FEWEST_PIXELS = 1000  # from which a blurred picture shows its noise
 LOST = 0.04  # the share of a misfit that counts as detail
-LOST_OFF_GRID = 0.3  # the same on a trajectory; tuned on the liver and the spiral of bench/mri.py
+LOST_OFF_GRID = 0.5  # the same on a trajectory; tuned on the liver and the spiral of bench/mri.py
 NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
 NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
 

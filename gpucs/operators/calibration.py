@@ -9,10 +9,11 @@ from gpucs import checks
 from gpucs.backend import Array, Shape, cast, complex_type, device_of, namespace, to_host
 from gpucs.operators.nonuniform import trajectory
 from gpucs.primitives.transforms.nonuniform import Toeplitz, Transform
+from gpucs.primitives.vectors import combine, dot, ratio
 
 WIDEST, NARROWEST = 24, 4  # samples along an axis
 COVERED = 0.9  # the share of the cells on a block's rim that a trajectory must visit
-MARGIN, STEPS = 4, 12  # of the fit to a trajectory: in cells around the block, and of descent
+MARGIN, STEPS = 4, 30  # of the fit to a trajectory: in cells around the block, and of CG
 
 
 class Calibration(NamedTuple):
@@ -105,12 +106,14 @@ def _covered_width(points: Array, shape: Shape) -> int:
 
 
 def _fitted(transform: Transform, values: Array) -> Array:
-    """Least squares by steepest descent, which the density's weights make quick."""
+    """Least squares by conjugate gradients, which the density's weights make quick."""
     xp, weights = namespace(values), transform.areas(values)
     normal, slope = Toeplitz(transform, weights), transform.adjoint(values * weights)
-    images = xp.zeros_like(slope)
+    images, direction, size = xp.zeros_like(slope), slope, dot(slope, slope)
     for _ in range(STEPS):
-        change = normal(slope)
-        step = xp.sum(abs(slope) ** 2) / (xp.sum(xp.conj(slope) * change).real + 1e-37)
-        images, slope = images + step * slope, slope - step * change
+        change = normal(direction)
+        step = ratio(size, dot(direction, change))
+        images, slope = combine(1.0, images, step, direction), combine(1.0, slope, -step, change)
+        size, before = dot(slope, slope), size
+        direction = combine(1.0, slope, ratio(size, before), direction)
     return images

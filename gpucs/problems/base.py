@@ -40,7 +40,7 @@ class Certificate:
         return max(1 - self.bound / self.objective, self.violation or 0.0)
 
     def meets(self, tol: float) -> bool:
-        return self.gap <= tol * self.unit
+        return bool(self.gap <= tol * self.unit)
 
 
 class Problem(Protocol):

@@ -177,5 +177,5 @@ def test_joint_colour_through_a_mask(run):
     code, out, _ = run(f"{line} --json -o x.npy")
     known = np.stack([MASK] * 3, axis=-1)
     expected = gpucs.tv(ops.Mask(known), load("in.png")[known], 0.02, channel_axis=2)
-    assert code == 0 and load("x.npy").shape == (32, 32, 3)
+    assert code == 0 and json.loads(out)["converged"] is True and load("x.npy").shape == (32, 32, 3)
     assert json.loads(out)["objective"] == pytest.approx(expected.objective, rel=1e-3)

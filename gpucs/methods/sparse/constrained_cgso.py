@@ -17,6 +17,8 @@ from gpucs.problems.lasso import Lasso
 
 @dataclass(frozen=True)
 class ConstrainedCGSO(ProximalMethod):
+    """CGSO for a real lasso, written as a problem on a polyhedron."""
+
     name = "cgso"
 
     def refuse(self, problem: Lasso) -> str | None:

@@ -19,6 +19,8 @@ from gpucs.problems.lasso import Lasso
 
 @dataclass(frozen=True)
 class ISTA(ProximalMethod):
+    """Proximal gradient steps for the lasso."""
+
     name = "ista"
 
     def refuse(self, problem: Lasso) -> str | None:
@@ -33,6 +35,8 @@ class ISTA(ProximalMethod):
 
 @dataclass(frozen=True)
 class FISTA(ISTA):
+    """ISTA with momentum, which `restart` drops whenever it points uphill."""
+
     restart: bool = True
 
     name = "fista"

@@ -26,6 +26,8 @@ class _State(Fitted):
 
 @dataclass(frozen=True)
 class WorkingSets(Method):
+    """The lasso on a growing set of a matrix's columns."""
+
     name = "working-sets"
     default_max_iter = 500
 
