@@ -136,7 +136,7 @@ def methods(setting):
         solve = partial(gpucs.tv, A, b, 0.01, shape=(round(x.size**0.5),) * 2, max_time=10)
         solve(method="pdncg", tol=1e-6)  # loads the loops
         for tol in (1e-3, 1e-5, 1e-7):
-            times = [_seconds(partial(solve, method=m, tol=tol)) for m in ("admm", "pdncg", "auto")]
+            times = _seconds([partial(solve, method=m, tol=tol) for m in ("admm", "pdncg", "auto")])
             cells.append(" / ".join(f"{t:.2f}" if t < np.inf else "no" for t in times))
             worst = max(worst, times[2] / min(times[:2]))
         rows.append((name, *cells))
@@ -144,11 +144,15 @@ def methods(setting):
     print(f'"auto" takes at most {worst:.2f}× the time of the better method.')
 
 
-def _seconds(solve):
-    """The least of as many runs as fit two seconds."""
-    results = [solve()]
-    results += [solve() for _ in range(min(6, int(2 / results[0].seconds)))]
-    return min(result.seconds if result.converged else np.inf for result in results)
+def _seconds(solves):
+    """The least time of each. They take turns, and one that is far behind drops out."""
+    least = [np.inf] * len(solves)
+    for turn in range(7):
+        for k, solve in enumerate(solves):
+            if not turn or least[k] < 2 * min(least):
+                result = solve()
+                least[k] = min(least[k], result.seconds if result.converged else np.inf)
+    return least
 
 
 def tight(setting):

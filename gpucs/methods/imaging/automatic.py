@@ -19,6 +19,7 @@ from gpucs.problems.base import Point
 NEWTON_FROM = 1e-4  # the gap from which Newton steps may take over
 # Their count: FIRST_STEPS, and DECADE for each tenfold fall of the gap. See smoothing.py's tuning.
 FIRST_STEPS, DECADE, MOST_NEWTON_STEPS = 4, 5, 80
+NEAR_CIRCULANT_COST = 5  # of its step, in those of ADMM
 NEWTON_PIXELS = 2**20  # the factor then takes about 600 MB
 # In steps so far. On a line, splitting is slow where stretches are long, and the taut string where
 # they are short; tuned on masks, blurs, partial DCTs and matrices of 1e3 and 1e5 columns.
@@ -92,7 +93,8 @@ def _newton_pays(problem: Analysis, progress: Progress) -> bool:
     # Seconds on two CPU cores. An operator with no structure is costed as a small matrix.
     dense = problem.A.basis is None and not problem.A.tight
     products = 5e-10 * min(rows, 1000) * pixels * dense
-    cost = (8e-3 + 2e-6 * pixels + 10 * products) / (7e-5 + 1e-8 * pixels + products)
+    step = (7e-5 + 1e-8 * pixels) * (1 if problem.exact else NEAR_CIRCULANT_COST) + products
+    cost = (8e-3 + 2e-6 * pixels + 10 * products) / step
     done, power = progress.iterations, decay(progress)
     decades = math.log10(max(progress.gap / progress.tol, 1.0))
     whole = done * (10 ** (decades / power) - 1) > cost * (FIRST_STEPS + DECADE * decades)
