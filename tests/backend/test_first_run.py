@@ -38,8 +38,10 @@ def test_an_input_at_an_odd_offset_or_with_strides(elsewhere, name, rng):
     for B in (A, A.H):
         values = rng.standard_normal(B.shape[1] + 1)
         x = values[1:].reshape(B.ishape)
+        # Off the grid each device has a window of its own, so the two agree only to 1e-4.
+        expected = to_host(B @ (Device(1).put(x.copy()) if "trajectory" in name else x))
         for there in (Device(1).put(values)[1:], elsewhere(x)):
-            np.testing.assert_allclose(to_host(B @ there), B @ x, atol=1e-12)
+            np.testing.assert_allclose(to_host(B @ there), expected, atol=1e-12)
 
 
 MAKERS = {
