@@ -28,6 +28,7 @@ READING = 5000  # products that reading an operator out may take
 NEAR_EDGE = 0.95  # of the way to the edge of a cone
 LEAST_CUT, MOST_CUT = 0.8, 0.05  # the aim for μ over its value, after a short and a full step
 MOST_STEPS, CHECK_EVERY, REFINEMENTS = 150, 5, 4
+SPOILT = 1e6  # a correction this many times the duals shows that rounding has spoilt the factor
 
 
 @dataclass
@@ -129,9 +130,12 @@ class _State:
     def _restore(self, solve: Callable[..., Array], R: Array, S: Array, duals: Duals) -> None:
         """Meet the dual's equality by the last Newton system, which spares what is near an edge."""
         problem, scales, (y, g, slack) = self.problem, self.saddle.scales, duals
+        reach = norm(y) or math.inf
         for _ in range(REFINEMENTS):
             miss = miss_of(problem.A.adjoint(y), problem.prior.transform, g, slack)
             dx, p, q = solve(reals(to_host(miss)) * scales, 0.0, 0.0)
+            if not max(abs(q).max() * self.saddle.gain, abs(R * p).max() / reach) < SPOILT:
+                return
             y -= self._data(R * p)
             g += self._field(q * self.saddle.gain)
             if slack is not None:
