@@ -92,15 +92,13 @@ def decibels(x, truth):
 
 
 def curve(solve, truth, noise):
-    """The error at λ a factor of √2 apart, from the noise both ways until it has clearly risen."""
+    """The error at λ a factor of √2 apart, from the noise both ways until it has risen by 1 dB."""
     errors = {}
     for direction in (-1, 1):
         for k in range(0, 15 * direction, direction):
-            errors[k] = errors.get(k) or decibels(
-                solve(noise * 2 ** (k / 2), max_iter=500).x, truth
-            )
+            errors[k] = errors.get(k) or decibels(solve(noise * 2 ** (k / 2)).x, truth)
             least = min(errors, key=errors.get)
-            if errors[k] > errors[least] + 0.3 and (k - least) * direction > 0:
+            if errors[k] > errors[least] + 1 and (k - least) * direction > 0:
                 break
     return {noise * 2 ** (k / 2): errors[k] for k in sorted(errors)}
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, cast, device_of
+from gpucs.backend import Array, cast, copied, device_of
 from gpucs.balance import noise
 from gpucs.driver import Limits, Run
+from gpucs.linear.spectral import pseudo_inverse
 from gpucs.methods.base import Method
 from gpucs.operators.bases import FOURIER, PIXELS
 from gpucs.primitives.vectors import norm, read_dot, reals
@@ -30,6 +31,8 @@ FEWEST_PIXELS = 1000  # from which a blurred picture shows its noise
 LOST = 0.04  # the share of a misfit that counts as detail
 LOST_OFF_GRID = 0.5  # the same on a trajectory; tuned on the liver and the spiral of bench/mri.py
 NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
+FAINT = 0.05  # below this share of a blur's greatest power, a frequency's error counts for less
+UNSEEN = 1.1  # so the noise that x keeps counts this many times, for what it leaves there
 NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
 
 
@@ -126,7 +129,7 @@ class HeldOut(Score):
 
 
 class Stein(Score):
-    """For denoising and blurs. It estimates the error of Ax."""
+    """For denoising and blurs. It estimates the error of x in the frequencies that A passes."""
 
     @staticmethod
     def suits(problem: Penalised) -> bool:
@@ -149,6 +152,8 @@ class Stein(Score):
             probe = cast(device_of(b).put(signs), b.dtype) * (1e-6 * norm(b) / math.sqrt(b.size))
         nudged = problem.with_data(A, problem.misfit.moved(NUDGE * probe))
         self.problem, self.probe = problem, probe
+        shift = 0.0 if A.tight else FAINT * float(A.eigenvalues(b).max())
+        self.sharpen = None if A.tight else pseudo_inverse(A, b, shift)
         effort = STEIN_STEPS if A.tight else HELD_OUT_STEPS
         self.paths = [_Path(each, method, limits, effort) for each in (problem, nudged)]
         typical = norm(probe) / math.sqrt(reals(probe).size)
@@ -157,8 +162,14 @@ class Stein(Score):
     def __call__(self, lam: float) -> Trial:
         problem, (end, other) = self.problem, (path.solve(lam) for path in self.paths)
         change = problem.A.forward(cast(other.x - end.x, problem.double))
-        error = norm(problem.residual(end.x)) ** 2 + 2 * read_dot(self.probe, change) / NUDGE
+        r = problem.residual(end.x)
+        kept = 2 * read_dot(self._weighed(self.probe), change) / NUDGE
+        error = read_dot(self._weighed(r), r) + (kept if self.sharpen is None else UNSEEN * kept)
         return Trial(error, end, self.first)
+
+    def _weighed(self, v: Array) -> Array:
+        """An error in Ax, with the blur undone as far as that is stable."""
+        return v if self.sharpen is None else self.sharpen(copied(v), 0.0)
 
     def doubt(self, best: Trial) -> str | None:
         return self._doubt
