@@ -6,6 +6,7 @@ random probe for the degrees of freedom (Ramani, Blu and Unser, "Monte-Carlo SUR
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ LOST_OFF_GRID = 0.5  # the same on a trajectory; tuned on the liver and the spir
 NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
 FAINT = 0.05  # below this share of a blur's greatest power, a frequency's error counts for less
 UNSEEN = 1.1  # so the noise that x keeps counts this many times, for what it leaves there
+SAME = 0.01  # distances that differ by less than this share are equal
 NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
 
 
@@ -56,7 +58,7 @@ class Score:
 
 
 class _Path:
-    """Rough solves of one problem, each from the nearest λ so far."""
+    """Solves of one problem, each from the nearest λ so far. An `effort` makes them rough."""
 
     def __init__(self, problem: Penalised, method: Method, limits: Limits, effort: float) -> None:
         self.problem, self.method, self.limits = problem, method, limits
@@ -126,6 +128,29 @@ class HeldOut(Score):
         if mean * gains.size > norm(gains - mean):  # one standard error
             return None
         return "no λ predicts the measurements that were held out clearly better than a flat x does"
+
+
+def least_invented(
+    problem: Penalised, method: Method, limits: Limits, lams: Iterable[float]
+) -> tuple[float, Point]:
+    """The one of these rising λ whose x is nearest to b with the rest of its transform left flat.
+
+    That distance is the error, but for a constant, if what x adds to the samples is mere chance.
+    Each solve starts afresh: the objective is nearly level along such additions, so they stay.
+    """
+    A, flat = problem.A, problem.flat()
+    power = float(problem.xp.max(A.eigenvalues(flat)))
+    filled = flat + A.adjoint(problem.residual(flat)) / power
+    least = math.inf
+    for lam in lams:
+        end = _Path(problem, method, limits, 0.0).solve(lam)
+        if (distance := norm(end.x - filled)) < (1 - SAME) * least:
+            least, best = distance, (lam, end)
+        # The misfit is a part of the distance, and grows with λ until x is flat.
+        misfit = norm(problem.residual(end.x))
+        if misfit >= (1 - SAME) * min(least * power**0.5, norm(problem.residual(flat))):
+            break
+    return best
 
 
 class Stein(Score):

@@ -8,7 +8,7 @@ about what noise pulls with, and only there does a worse score end it.
 import math
 from typing import NamedTuple
 
-from gpucs.balance.scores import HeldOut, Score, Stein, Trial
+from gpucs.balance.scores import HeldOut, Score, Stein, Trial, least_invented
 from gpucs.driver import Limits
 from gpucs.methods.base import Method
 from gpucs.problems.base import Point
@@ -19,10 +19,10 @@ FEWEST_MEASUREMENTS = 10
 STRIDE, LONGEST_WALK = 2.5, 80  # the ratio between the λ of the walk, and their count
 DOWN_TO, UP_TO = 1.0, 0.2  # the walk reaches these multiples of `Trial.useful`
 LEVEL, LEVEL_UP_TO = 0.01, 3.0  # and this one, while it is within that share of the least score
+IN_DOUBT = 1.5  # a sampled picture is judged anew from this one up, if the score cannot decide
 # A held-out score is raised by a share for each squared e-fold below `useful`, up to FAR of them.
 # The share is CHANCE over the count of its terms, within TILTS.
 CHANCE, TILTS, FAR = 2.5, (0.002, 0.006), 3.0
-IN_DOUBT = 1.5  # and the most for a sampled picture, if the score cannot decide
 GAIN = 1e-3  # of the score, for a step outwards to be worth another
 
 
@@ -43,11 +43,13 @@ def choose_lam(problem: Penalised, method: Method, limits: Limits) -> Choice:
     try:
         for direction in (-1, 1):
             walk.go(direction)
+        lam, doubt = walk.lam(walk.vertex()), walk.score.doubt(walk.best)
+        if doubt and isinstance(walk.score, HeldOut) and problem.A.basis is not None:
+            lam = min(lam, IN_DOUBT * walk.best.useful) or lam
+            lams = (lam * STRIDE**k for k in range(LONGEST_WALK))
+            return Choice(*least_invented(problem, method, limits, lams), doubt)
     except KeyboardInterrupt:
         return Choice(walk.lam(walk.place), walk.best.end, interrupted=True)
-    lam, doubt = walk.lam(walk.vertex()), walk.score.doubt(walk.best)
-    if doubt and isinstance(walk.score, HeldOut) and problem.A.basis is not None:
-        lam = min(lam, IN_DOUBT * walk.best.useful)
     return Choice(lam, walk.best.end, doubt)
 
 

@@ -46,6 +46,21 @@ def test_wavelets_from_a_dct(rng):
     assert loss(lambda lam: gpucs.analysis(A, b, lam, transform=W), SCENE) < 1
 
 
+def test_samples_that_predict_nothing_get_the_lam_that_invents_least(rng):
+    truth = 0.5 + 0.4 * scipy.ndimage.gaussian_filter(rng.standard_normal((64, 64)), 1)
+    mask = rng.random(truth.shape) < 0.5
+    mask[0, 0] = True
+    A, W = ops.PartialDCT(mask), ops.Wavelet(truth.shape, levels=3)
+    b = A @ truth + 0.01 * rng.standard_normal(A.oshape)
+    with pytest.warns(UserWarning, match="no λ predicts"):
+        chosen = gpucs.analysis(A, b, "auto", transform=W).x
+    others = [gpucs.analysis(A, b, lam, transform=W).x for lam in 0.02 * 2.0 ** np.arange(8)]
+    least = min(np.linalg.norm(x - truth) for x in others)
+    assert (
+        np.linalg.norm(chosen - truth) < 10 ** (1 / 20) * least < np.linalg.norm(others[0] - truth)
+    )
+
+
 @pytest.mark.parametrize("units", [1e-3, 1e3, 1e6])
 def test_a_column_in_other_units_hides_nothing(units, rng):
     X = rng.standard_normal((500, 10))
