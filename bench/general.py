@@ -78,7 +78,7 @@ def tuned_steps(peer, A, D, b, lam, error, limit, goal=GOAL):
     """The least time to the goal, by a pattern search over the primal step and over how the dual
     steps share τ·(data_step·‖A‖² + 8·prior_step) = 1. ‖A‖ is given to the peer for nothing.
     """
-    size = squared_norm(A, np.random.default_rng(0).standard_normal(A.ishape).astype(b.dtype))
+    size = squared_norm(A, lambda: np.random.default_rng(0).normal(size=A.ishape).astype(b.dtype))
     scores = {}
 
     def score(place):
