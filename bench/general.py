@@ -75,24 +75,28 @@ def _pyproximal(A, D, b, lam, tau, data_step, prior_step, callback):
 
 
 def tuned_steps(peer, A, D, b, lam, error, limit, goal=GOAL):
-    """The least time to the goal, by a pattern search over the primal step and over how the dual
-    steps share τ·(data_step·‖A‖² + 8·prior_step) = 1. ‖A‖ is given to the peer for nothing.
+    """The least time to the goal and its three steps, by a pattern search over the primal step and
+    over how the dual steps share τ·(data_step·‖A‖² + 8·prior_step) = 1. ‖A‖ is given for nothing.
     """
     size = squared_norm(A, lambda: np.random.default_rng(0).normal(size=A.ishape).astype(b.dtype))
-    scores = {}
 
-    def score(place):
+    def steps(place):
+        tau, share = 30 * 2.0 ** place[0] / size, 1 / (1 + 3.0 ** place[1])
+        return tau, share / tau / size, (1 - share) / tau / 8
+
+    def score(limit, scores, place):
         if place not in scores:
-            tau, share = 30 * 2.0 ** place[0] / size, 1 / (1 + 3.0 ** place[1])
-            run = partial(peer, A, D, b, lam, tau, share / tau / size, (1 - share) / tau / 8)
+            run = partial(peer, A, D, b, lam, *steps(place))
             points = trace(run, error, goal, min([limit, *(s for s, _ in scores.values())]), 5)
             scores[place] = time_to(points, goal), points[-1][1]
         return scores[place]
 
-    here, moves = (0, 0), [(1, 0), (-1, 0), (2, 0), (-2, 0), (0, 1), (0, -1), (0, 0)]
-    while (best := min(((here[0] + i, here[1] + j) for i, j in moves), key=score)) != here:
-        here = best
-    return scores[here][0]
+    here, moves = (0, 0), [(0, 0), (1, 0), (-1, 0), (2, 0), (-2, 0), (0, 1), (0, -1)]
+    for seconds in (limit / 16, limit):  # short runs find the neighbourhood
+        key = partial(score, seconds, {})
+        while (best := min(((here[0] + i, here[1] + j) for i, j in moves), key=key)) != here:
+            here = best
+    return key(here)[0], steps(here)
 
 
 def divergence(g):
@@ -114,7 +118,7 @@ def instruments(setting):
         )
         ours, result = best_time(solve)
         theirs = [
-            tuned_steps(peer, *operators, *problem, 20 * ours)
+            tuned_steps(peer, *operators, *problem, 20 * ours)[0]
             for peer, operators in (
                 (sigpy_steps, (plain, Plain(D, slopes, divergence))),
                 (_pyproximal, (plain, Plain(D, slopes, divergence))),

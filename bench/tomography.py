@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import gpucs
-from bench.common import best_time, in_new_process, peak_bytes, reset_peak, table
+from bench.common import best_time, in_new_process, peak_bytes, reset_peak, table, time_to, trace
 from bench.general import GOAL, divergence, sigpy_steps, tuned_steps
 from bench.peers import judge, slopes
 from bench.scans import Plain, tooth
@@ -46,20 +46,17 @@ def projector(setting):
 def teeth(setting):
     """A tooth from 45 views: a proven 1e-3, and a tuned solver on ASTRA to that objective."""
     sinogram, angles = tooth(setting)
-    A, b, lam, D = (
-        ops.Radon((256, 256), angles),
-        sinogram.astype("f4"),
-        0.1,
-        ops.Gradient((256, 256)),
-    )
+    A, b, lam = ops.Radon((256, 256), angles), sinogram.astype("f4"), 0.1
     ours, result = best_time(partial(gpucs.tv, A, b, lam, tol=GOAL), 5)
-    error, operators = (
-        judge(A, sinogram, lam, A.ishape, 3e-5),
-        (_astra(256, angles), Plain(D, slopes, divergence)),
-    )
+    error, D = judge(A, sinogram, lam, A.ishape, 3e-5), ops.Gradient(A.ishape)
     rows = [("gpucs", error(result.x), ours, "1.0×")]
     for goal in (error(result.x), GOAL):
-        theirs = tuned_steps(sigpy_steps, *operators, b, lam, error, 40 * ours, goal)
+        # Both projectors are Joseph's, so the steps are searched for on the quicker one.
+        _, steps = tuned_steps(sigpy_steps, A, D, b, lam, error, 20 * ours, goal)
+        run = partial(
+            sigpy_steps, _astra(256, angles), Plain(D, slopes, divergence), b, lam, *steps
+        )
+        theirs = time_to(trace(run, error, goal, 200 * ours, 5), goal)
         rows.append(("SigPy on ASTRA", goal, theirs, f"{theirs / ours:.1f}×"))
     table(("", "true error", "seconds", "over gpucs"), rows)
 
