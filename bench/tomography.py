@@ -49,13 +49,12 @@ def teeth(setting):
     A, b, lam = ops.Radon((256, 256), angles), sinogram.astype("f4"), 0.1
     ours, result = best_time(partial(gpucs.tv, A, b, lam, tol=GOAL), 5)
     error, D = judge(A, sinogram, lam, A.ishape, 3e-5), ops.Gradient(A.ishape)
+    plain = _astra(256, angles), Plain(D, slopes, divergence)
     rows = [("gpucs", error(result.x), ours, "1.0×")]
     for goal in (error(result.x), GOAL):
         # Both projectors are Joseph's, so the steps are searched for on the quicker one.
         _, steps = tuned_steps(sigpy_steps, A, D, b, lam, error, 20 * ours, goal)
-        run = partial(
-            sigpy_steps, _astra(256, angles), Plain(D, slopes, divergence), b, lam, *steps
-        )
+        run = partial(sigpy_steps, *plain, b, lam, *steps)
         theirs = time_to(trace(run, error, goal, 200 * ours, 5), goal)
         rows.append(("SigPy on ASTRA", goal, theirs, f"{theirs / ours:.1f}×"))
     table(("", "true error", "seconds", "over gpucs"), rows)

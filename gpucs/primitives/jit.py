@@ -48,7 +48,9 @@ class _Listener(event.Listener):
         self.depth, self.wait = 0, ExitStack()
 
     def on_start(self, happening: Any) -> None:
-        if not self.depth and happening.data["dispatcher"].py_func.__module__.startswith("gpucs."):
+        # It hears other libraries too, and a function that they generate has no module.
+        module = happening.data["dispatcher"].py_func.__module__ or ""
+        if not self.depth and module.startswith("gpucs."):
             self.wait.enter_context(compiling.waiting())
         self.depth += 1
 

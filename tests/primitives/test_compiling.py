@@ -53,3 +53,33 @@ def test_a_full_disk_only_loses_the_cache(python):
 def test_ctrl_c_ends_the_wait(python):
     run = python(CTRL_C + SOLVE)
     assert run.stdout == "interrupted\n" or run.stderr.rstrip().endswith("KeyboardInterrupt")
+
+
+OTHERS = """
+import numba, gpucs.primitives.jit
+
+@numba.experimental.jitclass([("n", numba.int64)])
+class Counter:
+    def __init__(self, n):
+        self.n = n
+
+@numba.njit
+def detour(n):
+    with numba.objmode(text_length="int64"):
+        text_length = len(repr(n))
+    return text_length
+
+@numba.jit(forceobj=True)
+def lifted(n):
+    total, _ = 0, object()
+    for k in range(n):
+        total += k
+    return total
+
+print(Counter(3).n, detour(100), lifted(3), numba.vectorize(lambda a: a + 1)(2))
+"""
+
+
+def test_the_numba_code_of_others_compiles_undisturbed():
+    run = subprocess.run([sys.executable, "-c", OTHERS], capture_output=True, text=True)
+    assert (run.stdout, run.stderr) == ("3 3 3 3\n", "")
