@@ -40,9 +40,12 @@ class ColumnSet:
         xp, norms, columns = self.xp, self.problem.norms, self.problem.A.shape[1]
         needed = (norms.sizes(x) > 0) | (weights == 0)
         support = int(xp.sum(needed))
-        # The set grows by as much as the support just did, or faster if that filled its room.
+        # The set grows by as much as the support just did, or faster if that filled its room. But
+        # a dense Gram matrix of twice the columns costs more than the products that it would save.
         growth = support - self.support
-        self.growth = room = max(LEAST_GROWTH, growth * (1 + (growth > FILLED * self.growth)))
+        cheap = self.problem.A.matrix.sparse or self.indices.size > GRAM_LIMIT
+        faster = cheap and growth > FILLED * self.growth
+        self.growth = room = max(LEAST_GROWTH, growth * (1 + faster))
         self.support = support
         if self.indices.size > 2.5 * support + room:
             self.indices = self.indices[:0]
