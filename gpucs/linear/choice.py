@@ -18,5 +18,7 @@ def system_type(A: Operator, T: Operator, one_level: bool) -> type[System] | Non
         return Spectral
     rows, columns = A.shape
     small = rows <= WOODBURY_ROWS and rows * columns <= WOODBURY_ENTRIES
-    dense = A.matrix is not None and not A.real_domain and (not A.matrix.sparse or rows <= 1000)
+    # A sparse A is made dense, which pays where it has few rows, or a large frame costs more.
+    few = rows <= 1000 or (T.tight and rows**2 <= 10 * T.shape[0])
+    dense = A.matrix is not None and not A.real_domain and (few or not A.matrix.sparse)
     return Woodbury if small and dense and one_level and (T.tight or T.stencil) else None
