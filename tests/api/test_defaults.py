@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import gpucs
 from gpucs import operators as ops
+from gpucs.methods.sparse.column_set import ColumnSet
 from tests import reference
 from tests.api.test_smooth import barrier, quadratic
 
@@ -71,6 +72,22 @@ def test_free_columns_that_span_the_rows(method, rng):
     A, b = rng.standard_normal((4, 20)), rng.standard_normal(4)
     result = gpucs.lasso(A, b, np.r_[np.zeros(7), np.ones(13)], method=method)
     assert result.converged and np.allclose(A[:, :7] @ result.x[:7], b, 0, 1e-12)
+
+
+def test_a_dense_working_set_stays_near_the_support(monkeypatch, rng):
+    sizes, extend = [], ColumnSet._extend_gram
+    monkeypatch.setattr(ColumnSet, "_extend_gram", lambda *a: (sizes.append(a[2]), extend(*a)))
+    A = rng.standard_normal((2500, 5000))
+    b = A[:, :400] @ rng.standard_normal(400)
+    result = gpucs.lasso(A, b, 0.005 * abs(A.T @ b).max())
+    assert result.converged and max(sizes) <= 2.5 * np.count_nonzero(result.x)
+
+
+def test_a_large_frame_with_a_sparse_matrix_is_solved_exactly(rng):
+    A = ops.BlockDiagonal([rng.choice([-1, 1], (8, 32)) for _ in range(128)])
+    T = ops.Gabor(4096, window=512, hop=64, channels=2048)
+    result = gpucs.analysis(A, A @ np.cos(np.arange(4096)), 1e-3, transform=T, tol=1e-2)
+    assert result.converged and result.method == "admm" and result.iterations <= 300
 
 
 def test_a_working_set_doubles_while_the_support_fills_it(rng):
