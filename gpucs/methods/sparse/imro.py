@@ -122,12 +122,13 @@ def fit_plane(g: Array, g_image: Array, d: Array, d_image: Array) -> tuple[float
         ratio(1.0, gg**0.5),
         across**-0.5 if across > max(1e4 * eps, 1e-10) * dd else 0.0,
     )
-    a, c = GG * unit_g**2, (GD - share * GG) * unit_g * unit_d
-    e = max(0.0, DD - share * (2 * GD - share * GG)) * unit_d**2
+    # The square of a unit would overflow once g or d has all but vanished.
+    a, c = ratio(GG, gg), (GD - share * GG) * unit_g * unit_d
+    e = max(0.0, DD - share * (2 * GD - share * GG)) * unit_d * unit_d
     sigma = (a + e) / 2 + math.hypot((a - e) / 2, c)
     # σuuᵀ = σI − [[a, c], [c, e]]
     of_g, of_d = abs(ratio(sigma - a, sigma)), abs(ratio(sigma - e, sigma)) * (unit_d > 0)
-    limit = 1 - 100 * eps * max(1.0, dd * unit_d**2)  # of ‖u‖², so that H stays definite
+    limit = 1 - 100 * eps * max(1.0, dd * unit_d * unit_d)  # of ‖u‖², so that H stays definite
     cut = max(1.0, (of_g + of_d) / limit)
     along_g, along_d = (of_g / cut) ** 0.5 * unit_g, math.copysign((of_d / cut) ** 0.5, -c) * unit_d
     return sigma, combine(along_g - share * along_d, g, along_d, d)
