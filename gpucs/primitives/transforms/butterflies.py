@@ -6,7 +6,6 @@ transformed there, and scattered back. Two real lines share one complex lane.
 """
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -46,19 +45,40 @@ def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> N
     real, n, inner = real_type(x.dtype), x.shape[axis], math.prod(x.shape[axis:][1:])
     parts, width = x.itemsize // real.itemsize, lanes.HALF_BYTES // real.itemsize
     plan = tuple(plan_for(n, cosine, inverse, real, parts if inner == 1 else 1))  # quicker to pass
-    source, target = (a.reshape(-1).view(real) for a in (x, out))
-    loop: Callable[..., None]
+    source, target = (a.ravel().view(real) for a in (x, out))  # a strided x is copied
     if inner == 1:
-        loop, shape = _along_rows, (parts, x.size // n)
-        count = -(-x.size // n * parts // (2 * width))
-    else:
-        loop, shape = _down_columns, (1 if cosine else 2, inner * parts)
-        count = x.size // (n * inner) * -(-inner * parts // (2 * width * GROUP))
+        _rows(source, target, parts, plan[0], plan[1], plan)
+        return
+    shape = 1 if cosine else 2, inner * parts
 
     def part(start: int, stop: int) -> None:
-        loop(start, stop, source, target, room_for(n, source, GROUP), *shape, plan)
+        _down_columns(start, stop, source, target, room_for(n, source, GROUP), *shape, plan)
 
+    count = x.size // (n * inner) * -(-inner * parts // (2 * width * GROUP))
     threads.share(part, count, source.size)
+
+
+def real_rows(x: Array, c: Array, inverse: bool) -> None:
+    """The orthonormal DFT of the rows of a real x into their halves c, or back into x."""
+    n = x.shape[-1]
+    plan, halves = _real_plan(n, inverse, x.dtype)
+    lines, spectra = x.ravel(), c.ravel().view(x.dtype)
+    if inverse:
+        _rows(spectra, lines, 1, halves, plan.leave, tuple(plan))
+    else:
+        _rows(lines, spectra, 1, plan.enter, halves, tuple(plan))
+        c.imag[..., [0, n // 2 * (n % 2 == 0)]] = 0
+
+
+def _rows(
+    source: Array, target: Array, parts: int, enter: Array, leave: Array, plan: tuple[Array, ...]
+) -> None:
+    def part(start: int, stop: int) -> None:
+        room = room_for(plan[0].size // parts, source, GROUP)
+        _along_rows(start, stop, source, target, room, parts, enter, leave, plan)
+
+    height = 2 * lanes.HALF_BYTES // source.itemsize // parts
+    threads.share(part, -(-source.size // enter.size // height), source.size)
 
 
 def room_for(n: int, like: Array, bundles: int) -> Array:
@@ -103,6 +123,22 @@ def plan_for(n: int, cosine: bool, inverse: bool, real: np.dtype, parts: int) ->
     return Plan(enter, leave, np.array(radices), *tables)
 
 
+@lru_cache(maxsize=64)
+def _real_plan(n: int, inverse: bool, real: np.dtype) -> tuple[Plan, Array]:
+    """A plan that holds the real part of frequency k as entry k, and the imaginary part as entry
+    n − k, and the slots of those parts in turn. An imaginary part that must be 0 has a spare slot.
+    """
+    plan, k = plan_for(n, False, inverse, real, 1), np.arange(n)
+    low, high = ([1, 1j], [-1j, 1]) if inverse else ([0.5, 0.5], [0.5j, -0.5j])
+    mix = np.where(2 * k < n, np.array(low)[:, None], np.array(high)[:, None])
+    mix[:, 2 * k % n == 0] = [[1], [0]]
+    mix, half = mix.astype(complex_type(real)), k[: n // 2 + 1]
+    spare = n * 2 * lanes.HALF_BYTES // real.itemsize
+    slots = np.append(plan.enter if inverse else plan.leave, spare)
+    halves = slots[np.stack([half, np.where(2 * half % n, n - half, n)], axis=1).ravel()]
+    return plan._replace(before=mix) if inverse else plan._replace(after=mix), halves
+
+
 @helper
 def padding(room: Array) -> int:
     """The elements before the first whole cache line."""
@@ -117,15 +153,15 @@ def _along_rows(
     target: Array,
     room: Array,
     parts: int,
-    rows: int,
+    enter: Array,
+    leave: Array,
     plan: tuple[Array, ...],
 ) -> None:
     """Lines along the last axis, which square tiles turn into lanes."""
-    enter, leave, work = plan[0], plan[1], room[padding(room) :]
-    width, length = lanes.HALF_BYTES // work.itemsize, enter.size
-    n, height = length // parts, 2 * width // parts
+    work, width = room[padding(room) :], lanes.HALF_BYTES // room.itemsize
+    n, height = plan[0].size // parts, 2 * width // parts
     for top in range(start * height, stop * height, height):
-        here = min(height, rows - top)
+        here, length = min(height, source.size // enter.size - top), enter.size
         tiled = length - length % width if here == height else 0
         for lane in range(0, height, width):
             for j in range(0, tiled, width):
@@ -134,6 +170,8 @@ def _along_rows(
             for lane in range(height):
                 work[enter[j] + lane] = source[(top + lane) * length + j] if lane < here else 0
         transform_bundle(work, work[n * 2 * width :], n, plan)
+        length = leave.size
+        tiled = length - length % width if here == height else 0
         for lane in range(0, height, width):
             for j in range(0, tiled, width):
                 lanes.tile_out(target, (top + lane) * length + j, length, work, lane, leave[j:])

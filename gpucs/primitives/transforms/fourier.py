@@ -32,7 +32,10 @@ def real_forward(x: Array) -> Array:
     if not (on_host(x) and butterflies.covers(x, 0)):
         return fft.transform("rfftn", x, None)
     c = empty(x, (*x.shape[:-1], x.shape[-1] // 2 + 1), complex_type(x.dtype))
-    _by_rows(np.fft.rfft, x, c, x.shape[-1])
+    if butterflies.covers(x, -1):
+        butterflies.real_rows(x, c, False)
+    else:
+        _by_rows(np.fft.rfft, x, c, x.shape[-1])
     return along(c, range(-x.ndim, -1), False, True)
 
 
@@ -40,13 +43,16 @@ def real_inverse(c: Array, shape: Shape) -> Array:
     """Undo `real_forward`, overwriting c."""
     if not (on_host(c) and butterflies.covers(c, 0)):
         return fft.transform("irfftn", c, None, True, s=shape)
-    x = empty(c, shape, real_type(c.dtype))
-    _by_rows(np.fft.irfft, along(c, range(-c.ndim, -1), True, True), x, shape[-1])
+    x, c = empty(c, shape, real_type(c.dtype)), along(c, range(-c.ndim, -1), True, True)
+    if butterflies.covers(x, -1):
+        butterflies.real_rows(x, c, True)
+    else:
+        _by_rows(np.fft.irfft, c, x, shape[-1])
     return x
 
 
 def _by_rows(transform: Callable[..., Array], source: Array, out: Array, n: int) -> None:
-    """NumPy's real transforms are as fast as SciPy's, and can write to memory that we hold."""
+    """For lengths with a large prime factor. Unlike SciPy, NumPy writes to memory that we hold."""
 
     def part(start: int, stop: int) -> None:
         transform(source[start:stop], n, norm="ortho", out=out[start:stop])

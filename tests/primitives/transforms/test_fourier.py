@@ -57,6 +57,7 @@ def test_whole_images_match_scipy_on_any_threads(shape, dtype, monkeypatch):
     with threads.limited(3):
         assert_same(dct.dct(x, 2), scipy.fft.dctn(x, **options))
         assert_same(dct.idct(np.asfortranarray(x), 2, True), scipy.fft.idctn(x, **options))
+        assert_same(dct.dct(x.real, 2), scipy.fft.dctn(x.real, **options))
         assert_same(fourier.forward(x, 2), scipy.fft.fftn(x, **options))
         assert_same(fourier.inverse(x, 2), scipy.fft.ifftn(x, **options))
         half = fourier.real_forward(x.real)
@@ -82,3 +83,20 @@ def test_the_fused_filter_matches_scipy(n, others, dtype, shifted, count):
     with threads.limited(count), mock.patch.object(threads, "GRAIN", 10):
         ours = cosine_filter.apply(x, offset if shifted else None, 0.5, first, second)
     assert_same(ours, scipy.fft.idctn(c, norm="ortho"))
+
+
+@pytest.mark.parametrize("dtype, tolerance", [("f4", 3e-6), ("f8", 1e-14)])
+@pytest.mark.parametrize(
+    "shape", [(70, 64), (33, 135), (272, 272), (2100, 2), (1400, 3), (5, 9, 98)]
+)
+def test_real_rows_of_even_and_odd_length(shape, dtype, tolerance, rng):
+    x = rng.standard_normal(shape).astype(dtype)
+    expected = np.fft.rfft(x.astype(float), norm="ortho")
+    c = np.full(expected.shape, np.nan, np.result_type(x, 1j))
+    butterflies.real_rows(x, c, False)
+    np.testing.assert_allclose(c, expected, atol=tolerance)
+    c += 1j  # where a real row has no imaginary part, it is ignored
+    butterflies.real_rows(x, c, True)
+    np.testing.assert_allclose(
+        x, np.fft.irfft(expected + 1j, shape[-1], norm="ortho"), atol=9 * tolerance
+    )
