@@ -34,6 +34,7 @@ LOST_OFF_GRID = 0.5  # the same on a trajectory; tuned on the liver and the spir
 NUDGE = 0.2  # the size of Stein's probe, in deviations of the noise
 FAINT = 0.05  # below this share of a blur's greatest power, a frequency's error counts for less
 UNSEEN = 1.1  # so the noise that x keeps counts this many times, for what it leaves there
+WHOLE_STEPS = 2000  # at most, in a solve that only compares λ; sampled pictures need far fewer
 SAME = 0.01  # distances that differ by less than this share are equal
 NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
 
@@ -65,11 +66,11 @@ class _Path:
         self.steps = round(effort * (method.rough_steps(problem) or 0)) or None
         self.ends: dict[float, Point] = {}
 
-    def solve(self, lam: float) -> Point:
+    def solve(self, lam: float, most_steps: int | None = None) -> Point:
         self.ends = dict(sorted(self.ends.items(), key=lambda end: abs(math.log(end[0] / lam)))[:1])
         start = next(iter(self.ends.values()), None)
         steps = self.steps and self.steps * (2 if start is None else 1)
-        limits = self.limits.inner(max(self.limits.tol, 1e-3), steps)
+        limits = self.limits.inner(max(self.limits.tol, 1e-3), steps or most_steps)
         run = Run(self.problem.at(lam), self.method, limits)
         self.ends[lam] = run.sketch(start) if steps else run.finish(start).resume_point()
         if run.status == "interrupted":
@@ -141,14 +142,14 @@ def least_invented(
     A, flat = problem.A, problem.flat()
     power = float(problem.xp.max(A.eigenvalues(flat)))
     filled = flat + A.adjoint(problem.residual(flat)) / power
-    least = math.inf
+    least, misfit, steps = math.inf, -math.inf, min(WHOLE_STEPS, limits.max_iter or WHOLE_STEPS)
     for lam in lams:
-        end = _Path(problem, method, limits, 0.0).solve(lam)
+        end = _Path(problem, method, limits, 0.0).solve(lam, steps)
         if (distance := norm(end.x - filled)) < (1 - SAME) * least:
             least, best = distance, (lam, end)
-        # The misfit is a part of the distance, and grows with λ until x is flat.
-        misfit = norm(problem.residual(end.x))
-        if misfit >= (1 - SAME) * min(least * power**0.5, norm(problem.residual(flat))):
+        # The misfit is a part of the distance, and grows with λ until the prior is 0.
+        before, misfit = misfit, norm(problem.residual(end.x))
+        if not before < (1 - SAME) * misfit or misfit >= (1 - SAME) * least * power**0.5:
             break
     return best
 

@@ -110,7 +110,7 @@ class _Undecimated:
         return c[first : first + self.bands]
 
     def forward(self, x: Array) -> Array:
-        c, stack = empty(x, self.oshape), x[None]
+        c, stack = empty(x, self.oshape), x.ravel().reshape(1, *x.shape)
         for level in range(self.levels):
             for axis in self.axes:
                 count, is_last = len(stack), axis == self.axes[-1]

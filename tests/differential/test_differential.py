@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from gpucs.driver import Run
 from tests.differential.cases import draw
 from tests.differential.judge import verdict
 
@@ -28,3 +29,11 @@ def test_no_result_is_false_and_few_end_short(request):
 @pytest.mark.parametrize("seed", [324, 338, 1475, 1503, 3277, 3466, 3914, 11285, 31484, 40397])
 def test_hard_cases(seed):
     assert verdict(draw(seed))[0] != "short"
+
+
+def test_choosing_lam_ends_once_the_prior_is_zero(monkeypatch):
+    """Here that x is not flat, and no solve converges."""
+    solves, finish = [], Run.finish
+    monkeypatch.setattr(Run, "finish", lambda run, at: solves.append(run) or finish(run, at))
+    verdict(draw(43690))
+    assert len(solves) <= 5 and all(run.progress.iterations <= 150 for run in solves)
