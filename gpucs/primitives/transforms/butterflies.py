@@ -67,7 +67,7 @@ def real_rows(x: Array, c: Array, inverse: bool) -> None:
         _rows(spectra, lines, 1, halves, plan.leave, tuple(plan))
     else:
         _rows(lines, spectra, 1, plan.enter, halves, tuple(plan))
-        c.imag[..., [0, n // 2 * (n % 2 == 0)]] = 0
+        c.imag[..., :: n if n % 2 else n // 2] = 0
 
 
 def _rows(
