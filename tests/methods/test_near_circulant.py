@@ -55,9 +55,9 @@ def test_the_guard_mends_a_majoriser_that_is_too_small(factor, slower, monkeypat
 def test_a_step_is_in_single_precision_and_allocates_no_image(make, options, monkeypatch, rng):
     arguments, step, fresh = problem(make, 256, rng), near_circulant._State.step, []
 
-    def watched(state):
+    def watched(state, guarded):
         tracemalloc.start()
-        step(state)
+        step(state, guarded)
         fresh.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert state.x.dtype.char in "fF"

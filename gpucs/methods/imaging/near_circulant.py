@@ -10,7 +10,7 @@ solve. With τ = λ/ρ, w = z + g and α as in admm.py, a step is
     δ ← the mean of those three;   x ← x + αδ;   h ← h + α(y − h)
 
 Departures: the three inner steps, whose mean keeps ADMM's convergence argument where the last
-alone can cycle. C comes from probing, and grows whenever a step shows it too small. A TᴴT that is
+alone can cycle. C comes from probing, and grows when a step shows it too small. A TᴴT that is
 not diagonal is majorised too, with one inner step. x ≥ 0 is one more split within the inner steps.
 y, g and the slack oscillate, so the certificate starts from their running means.
 """
@@ -39,6 +39,7 @@ from gpucs.problems.base import Point
 # Tuned with the constants of pace.py.
 INNER_STEPS = 3
 SHORTEST_WAIT, LONGEST_WAIT = 10, 1.2  # between checks: in steps, and times the steps so far
+GUARD_EVERY = 6  # steps, after the first few; what C misses grows, so a later step still shows it
 MEMORY = 10.0  # step k has a share of MEMORY/k in the running means
 MARGIN = 1.15  # by which C stays above what its probes and the steps have shown
 
@@ -66,7 +67,8 @@ class NearCirculant(Splitting):
         while True:
             steps = max(SHORTEST_WAIT, steps_to_next_check(progress, True, LONGEST_WAIT))
             for left in reversed(range(steps)):
-                state.step()
+                early = left == steps - 1 or progress.iterations < 2 * SHORTEST_WAIT
+                state.step(guarded=early or left % GUARD_EVERY == 0)
                 if not left:
                     memory.release(state.pool)
                 yield Step(state.point, due=not left)
@@ -114,7 +116,7 @@ class _State:
         second = self.D * (self.prior_growth or 1.0) + self.pace.shift
         self.filter = quick_filter(self.basis, self.C, second, self.x, lasting=True)
 
-    def step(self) -> None:
+    def step(self, guarded: bool) -> None:
         problem, pace, alpha = self.problem, self.pace, self.relaxation
         A, T, y, g, slack = problem.A, problem.prior.transform, self.y, self.g, self.slack
         with memory.recycling(self.pool):
@@ -134,7 +136,8 @@ class _State:
                     combine(1.0, self.q, 1.0, rest, out=self.q)
             self.image = cast(A.forward(self.total), self.r.dtype)
             self.move = pace.tau / self.inner_steps
-            self._guard()
+            if guarded:
+                self._guard()
             average_ball(problem.prior.stencil, self.w, share, g)
             if slack is not None:
                 splitting.average_slack(self.v, pace.shift, share, slack)

@@ -35,8 +35,13 @@ class Plan(NamedTuple):
 
 
 def covers(x: Array, axis: int) -> bool:
-    n, inner = x.shape[axis], math.prod(x.shape[axis:][1:])
-    enough = x.size >= LEAST_SIZE and (inner if inner > 1 else x.size // n) >= LEAST_LINES
+    return _covers(x.shape, axis)
+
+
+@lru_cache(maxsize=256)
+def _covers(shape: tuple[int, ...], axis: int) -> bool:
+    n, inner, size = shape[axis], math.prod(shape[axis:][1:]), math.prod(shape)
+    enough = size >= LEAST_SIZE and (inner if inner > 1 else size // n) >= LEAST_LINES
     return enough and 1 < n <= LONGEST and math.prod(_radices(n)) == n
 
 
