@@ -142,7 +142,8 @@ def least_invented(
     A, flat = problem.A, problem.flat()
     power = float(problem.xp.max(A.eigenvalues(flat)))
     filled = flat + A.adjoint(problem.residual(flat)) / power
-    least, misfit, steps = math.inf, -math.inf, min(WHOLE_STEPS, limits.max_iter or WHOLE_STEPS)
+    steps = min(WHOLE_STEPS, limits.max_iter or method.default_max_iter)
+    least, misfit = math.inf, -math.inf
     for lam in lams:
         end = _Path(problem, method, limits, 0.0).solve(lam, steps)
         if (distance := norm(end.x - filled)) < (1 - SAME) * least:
