@@ -106,7 +106,8 @@ class ProximalMethod(Method):
             if step.due and _is_slow(progress):
                 break
         else:
-            return
+            if not single:  # in which the steps also end where the units overflow
+                return
         if scales is None and (scales := _estimated_scales(problem)) is not None or single:
             stage = _Stage(self, problem, stage.point().x, stage.lam, scales, problem.double)
         began = progress.iterations
