@@ -116,7 +116,7 @@ class HeldOut(Score):
         self.least_misfit = min(self.least_misfit, misfit)
         excess = max(0.0, misfit**0.5 - max(miss, self.least_misfit) ** 0.5)
         error = float(xp.mean(terms)) + excess**2 / self.scale
-        if seen.A.basis == PIXELS:  # the noise that x keeps in the pixels that it saw is error too
+        if seen.A.basis == PIXELS or self.known:  # the noise that x keeps of these is error too
             error *= 1 + KEPT * max(0.0, 1 - (misfit / (float(xp.mean(squares)) or 1.0)) ** 0.5)
         error += self.lost * misfit / self.scale  # and in a transform, the detail that x gives up
         useful = (miss * seen.misfit.stiffness) ** 0.5 * seen.weakest_pull
