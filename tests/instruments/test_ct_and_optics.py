@@ -102,7 +102,7 @@ def test_few_photons_choose_a_good_lam(rng):
     """The search starts each solve from a rough x, under which some counts are dark."""
     truth, bell = np.pad(6 * head((56, 56)), 4), np.exp(-(np.arange(-3, 4) ** 2) / 3)
     A = ops.Convolution(np.outer(bell, bell) / bell.sum() ** 2, truth.shape, "constant")
-    counts = rng.poisson((A @ truth).clip(0))
+    counts = rng.poisson((A @ truth).clip(1e-9))  # a mean of 0 skips a draw, so rounding would tell
     chosen, *others = (
         relative(gpucs.tv(A, counts, lam, noise="poisson").x, truth) for lam in ("auto", 0.1, 0.3)
     )
