@@ -93,3 +93,14 @@ def run(tmp_path, monkeypatch, capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    """The address of a Dask cluster of one thread in this process."""
+    import distributed
+
+    size = {"n_workers": 1, "threads_per_worker": 1, "processes": False}
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**size, **loopback) as cluster:
+        yield cluster.scheduler_address

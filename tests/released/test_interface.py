@@ -1,7 +1,7 @@
 """Programs written against a release keep working.
 
-interface.json lists the public callables and the flags of version 0.1.0. A release adds to that
-file, and nothing is ever taken out.
+interface.json lists the public callables and the flags of releases 0057288 and 147278e. A release
+adds to that file, and nothing is ever taken out.
 """
 
 import argparse
