@@ -57,6 +57,8 @@ class Run:
         self.progress = Progress(limits.tol)
         self.history: list[Record] = []
         self.status = "running"
+        self.name = method.name
+        self.lam: float | None = None
         self._inner_steps = 0
         self._step: Step | None = None
         self._checked = False
@@ -96,6 +98,8 @@ class Run:
             self._step, self._checked = step, False
             progress.iterations += step.count
             self._inner_steps += step.inner
+            self.name = step.name or self.name
+            self.lam = step.lam or self.lam
             if progress.iterations >= max_iter:
                 self.status = limits.spent
             elif limits.are_late:

@@ -8,12 +8,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpucs import checks
-from gpucs.api.bregman import Bregman
 from gpucs.api.call import Call, Limited, Options, Report, home_of, precise_tol, warn
-from gpucs.api.gauges import TotalVariation, build_gauge
+from gpucs.api.gauges import build_gauge
 from gpucs.api.hints import Hint
 from gpucs.api.measurements import Noise, measurements
 from gpucs.backend import Array, cast, device_of, is_sparse, namespace, with_precision
+from gpucs.balance.bregman import Bregman
+from gpucs.balance.tv_gauge import TotalVariation
 from gpucs.linear.fit import require_reachable
 from gpucs.linear.partial_svd import Factors
 from gpucs.methods import DualGradient

@@ -48,7 +48,7 @@ def solve(
         pareto, miss = Pareto(method, limits), "excess over sigma" if sigma else "relative residual"
         report = replace(report, criterion=f"duality gap and {miss}")
         run = call.run(Constrained(problem, sigma), pareto, limits, start, report)
-        return call.result(run, replace(report, lam=pareto.lam))
+        return call.result(run, report)
     if lam == "auto" and problem.is_trivial:
         lam = problem.first_lam() or 1.0  # every λ gives the same answer
     elif lam == "auto":

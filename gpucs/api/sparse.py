@@ -11,13 +11,13 @@ from gpucs.api import penalised
 from gpucs.api.call import Call, Options, Report, home_of, precise_tol
 from gpucs.api.gauges import group_norms
 from gpucs.api.measurements import Noise, measurements
-from gpucs.api.synthesis import Synthesis
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Clock, Limits
 from gpucs.methods.base import Method
 from gpucs.methods.sparse.elimination import Elimination
 from gpucs.methods.sparse.imro_cg import IMROCG
 from gpucs.methods.sparse.matrix_free import MatrixFree
+from gpucs.methods.synthesis import Synthesis
 from gpucs.operators.matrix import Matrix
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Lasso

@@ -1,1 +1,4 @@
-"""`sigma=` and `lam="auto"`, which run the driver many times."""
+"""Balancing the misfit against the prior by many runs of the driver.
+
+`pareto` serves `sigma=`, `selection` serves `lam="auto"`, and `bregman` serves Ax = b.
+"""

@@ -1,12 +1,13 @@
-"""`sigma=`: root-finding on the Pareto curve of misfit against prior.
+"""`sigma=`, the discrepancy principle: find the λ whose solution has a residual of norm σ.
 
-After van den Berg and Friedlander, "Probing the Pareto frontier for basis pursuit solutions", but
-with λ as the curve's parameter, so that any penalised method serves. Secant steps solve
-log‖Ax(λ) − b‖ = log σ, whose slope in log λ lies between 0 and 1.
+This is root-finding on the Pareto curve, after van den Berg and Friedlander, "Probing the Pareto
+frontier for basis pursuit solutions". The curve's parameter is λ here, so any penalised method
+serves. Secant steps solve log‖Ax(λ) − b‖ = log σ, whose slope in log λ lies between 0 and 1.
 """
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -18,93 +19,116 @@ from gpucs.primitives.vectors import combine, norm, read_dot
 from gpucs.problems.base import Point
 from gpucs.problems.constrained import Candidate, Constrained
 
-ROUNDS = 60
-STRIDE = math.log(10)  # the longest step in log λ
-LOOSEST = 1e-2  # of the inner solves' gaps
+MOST_SOLVES = 60
+LONGEST_STEP = math.log(10)  # in log λ
+LOOSEST_TOL = 1e-2  # of the inner solves
 
 
 class Solved(NamedTuple):
+    """The penalised problem's solution at one λ."""
+
     lam: float
     x: Array
     r: Array
-    misfit: float
-    least: float  # a bound on the prior of any x that meets σ
+    misfit: float  # ‖r‖
+    prior_bound: float  # no x that meets σ has a smaller prior
 
     def is_dead_end(self, last: "Solved") -> bool:
-        """The misfit stands still above every useful λ too, but there so does that bound."""
-        return self.misfit > (1 - 1e-4) * last.misfit and not 0 < self.least < 2 * last.least
+        """Whether a smaller λ has failed to lower the misfit, because no x can.
+
+        The misfit also stands still where λ is far too large, but there the bound on the prior
+        stands still with it.
+        """
+        stuck = self.misfit > (1 - 1e-4) * last.misfit
+        return stuck and not 0 < self.prior_bound < 2 * last.prior_bound
 
 
+@dataclass(frozen=True)
 class Pareto(Method):
-    """It lives above the driver because each of its steps is a whole run of `inner`."""
+    """Each of its steps is a whole run of `inner`, so it lives above the driver."""
+
+    inner: Method
+    limits: Limits
 
     default_max_iter = 10**9
 
-    def __init__(self, inner: Method, limits: Limits) -> None:
-        self.inner, self.limits, self.name = inner, limits, inner.name
-        self.lam: float | None = None
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.inner.name
 
     def iterate(
         self, problem: Constrained, start: Point | None, progress: Progress
     ) -> Iterator[Step]:
         penalised, sigma, tol = problem.penalised, problem.sigma, progress.tol
-        flat, wanted = penalised.flat(), f"sigma={sigma:g}"
+        flat = penalised.flat()
         yield Step(lambda: Candidate(flat, flat=True), count=0)
-        rest = penalised.residual(flat)
-        size = norm(rest)
-        require_reachable(penalised.A, rest, sigma, tol * problem.scale, wanted)
-        target = sigma or 0.5 * tol * size
-        first = penalised.first_lam()
-        lam = first * max(0.1, min(0.5, sigma / size))
-        low, high, inner_tol, floor, last = 0.0, math.inf, LOOSEST, 1.0, None
-        for _ in range(ROUNDS):
-            left = self.limits.max_iter and self.limits.max_iter - progress.iterations
-            run = Run(penalised.at(lam), self.inner, self.limits.inner(inner_tol, left))
-            best, self.lam, self.name = run.finish(start).best, lam, self.inner.name
+        flat_residual = penalised.residual(flat)
+        flat_misfit = norm(flat_residual)
+        wanted = f"sigma={sigma:g}"
+        require_reachable(penalised.A, flat_residual, sigma, tol * problem.scale, wanted)
+        target = sigma or 0.5 * tol * flat_misfit
+        first_lam = penalised.first_lam()
+        lam = first_lam * max(0.1, min(0.5, sigma / flat_misfit))
+        low, high = 0.0, math.inf  # the root is proven to lie between these
+        inner_tol = LOOSEST_TOL
+        needed_tol = 1.0  # what the last inner solve will need
+        last = None
+        for _ in range(MOST_SOLVES):
+            steps_left = self.limits.max_iter and self.limits.max_iter - progress.iterations
+            run = Run(penalised.at(lam), self.inner, self.limits.inner(inner_tol, steps_left))
+            best = run.finish(start).best
             if last and not run.progress.iterations and 1e-14 < best.gap <= inner_tol:
-                # It was too loose to tell this λ from the last.
-                inner_tol = floor = max(best.gap / 30, 1e-15)
+                # The solve was too loose to tell this λ from the last.
+                inner_tol = needed_tol = max(best.gap / 30, 1e-15)
                 continue
             x = cast(best.x, penalised.double)
             r = penalised.residual(x)
             now = Solved(lam, x, r, norm(r), best.ray[0] - sigma * best.ray[1])
-            yield Step(partial(Candidate, best.x, best.ray), count=run.progress.iterations)
+            solution = partial(Candidate, best.x, best.ray)
+            yield Step(solution, count=run.progress.iterations, name=run.name, lam=lam)
             if run.status == "interrupted":
                 raise KeyboardInterrupt
             if last is not None:
                 yield Step(partial(Candidate, _on_line(last, now, sigma), best.ray), count=0)
             if not best.objective:
                 yield Step(partial(Candidate, run.resume_point().x, flat=True), count=0)
-            elif now.misfit < sigma and lam > first and high == math.inf:
+            elif now.misfit < sigma and lam > first_lam and high == math.inf:
                 yield Step(partial(Candidate, penalised.flattened(x), flat=True), count=0)
             if run.status == "max_iter":
                 return
 
-            # The exact residual is within √(2·absolute gap) of this one.
-            doubt = math.sqrt(2 * best.gap * best.objective)
-            if now.misfit - doubt > target:
+            # The exact solution's residual is within √(2·absolute gap) of this one.
+            uncertainty = math.sqrt(2 * best.gap * best.objective)
+            if now.misfit - uncertainty > target:
                 high = lam
-                if lam < 1e-8 * first and last and now.is_dead_end(last):
+                if lam < 1e-8 * first_lam and last and now.is_dead_end(last):
                     raise unreachable(wanted, now.misfit)
-            elif now.misfit + doubt < target and sigma:
+            elif now.misfit + uncertainty < target and sigma:
                 low = lam
-            miss = math.log(max(now.misfit, 1e-3 * target) / target)
-            lam = _next_lam(last, now, miss) if sigma else lam / 10
+            log_error = math.log(max(now.misfit, 1e-3 * target) / target)
+            lam = _secant_step(last, now, log_error) if sigma else lam / 10
             if not low < lam < high:
-                lam = high / 10 if not low else min(math.sqrt(low * high), 10 * low)
-            # The constrained gap is about the penalised one times objective/(λ·prior).
-            share = now.lam * best.prior / (best.objective or 1.0)
-            floor = min(floor, 0.3 * tol * max(share, 1e-3))
-            rough = 0.01 * miss**2 if sigma else 0.1 * now.misfit / size
-            inner_tol = max(floor, min(inner_tol if abs(miss) > 1 else inner_tol / 3, rough))
-            start, last = run.resume_point(), now
+                lam = min(math.sqrt(low * high), 10 * low) if low else high / 10
+
+            # The constrained gap is about the penalised gap over the prior's share of the
+            # objective. Far from the root, a rougher solve is enough to find the next λ.
+            prior_share = now.lam * best.prior / (best.objective or 1.0)
+            needed_tol = min(needed_tol, 0.3 * tol * max(prior_share, 1e-3))
+            rough_tol = 0.01 * log_error**2 if sigma else 0.1 * now.misfit / flat_misfit
+            if abs(log_error) <= 1:
+                inner_tol /= 3
+            inner_tol = max(needed_tol, min(inner_tol, rough_tol))
+            start = run.resume_point()
+            last = now
 
 
-def _next_lam(last: Solved | None, now: Solved, miss: float) -> float:
+def _secant_step(last: Solved | None, now: Solved, log_error: float) -> float:
+    """The next λ, where `log_error` is log(‖r‖/σ) at this one."""
     slope = 1.0
     if last is not None and last.lam != now.lam and last.misfit and now.misfit:
         slope = math.log(now.misfit / last.misfit) / math.log(now.lam / last.lam)
-    return now.lam * math.exp(max(-STRIDE, min(STRIDE, -miss / max(0.02, min(1.0, slope)))))
+    step = -log_error / max(0.02, min(1.0, slope))
+    return now.lam * math.exp(max(-LONGEST_STEP, min(LONGEST_STEP, step)))
 
 
 def _on_line(last: Solved, now: Solved, sigma: float) -> Array:

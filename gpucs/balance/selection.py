@@ -1,29 +1,26 @@
-"""`lam="auto"`: bracket the least of an estimate of the error, on a grid in log λ.
+"""`lam="auto"`: search a grid in log λ for the least estimate of the reconstruction's error.
 
-The score can be level for decades: above the λ at which x is flat, between columns of other units,
-and below the λ at which x fits exactly. So the walk first has to reach the useful range, where λ is
-about what noise pulls with, and only there does a worse score end it.
+The estimate can be level for decades: above the λ at which x is flat, between columns of other
+units, and below the λ at which x fits the data exactly. So the search must first reach the λ that
+suits the noise (`Trial.noise_lam`), and only there does a worse score end it.
+
+The constants were tuned with those of scores.py.
 """
 
 import math
 from typing import NamedTuple
 
-from gpucs.balance.scores import HeldOut, Score, Stein, Trial, least_invented
+from gpucs.balance.scores import SURE, CrossValidation, Score, Trial, solve_to_compare
 from gpucs.driver import Limits
 from gpucs.methods.base import Method
+from gpucs.primitives.vectors import norm
 from gpucs.problems.base import Point
 from gpucs.problems.penalised import Penalised
 
 FEWEST_MEASUREMENTS = 10
-# Tuned with the constants of scores.py.
-STRIDE, LONGEST_WALK = 2.5, 80  # the ratio between the λ of the walk, and their count
-DOWN_TO, UP_TO = 1.0, 0.2  # the walk reaches these multiples of `Trial.useful`
-LEVEL, LEVEL_UP_TO = 0.01, 3.0  # and this one, while it is within that share of the least score
-IN_DOUBT = 1.5  # a sampled picture is judged anew from this one up, if the score cannot decide
-# A held-out score is raised by a share for each squared e-fold below `useful`, up to FAR of them.
-# The share is CHANCE over the count of its terms, within TILTS.
-CHANCE, TILTS, FAR = 2.5, (0.002, 0.006), 3.0
-GAIN = 1e-3  # of the score, for a step outwards to be worth another
+GRID_RATIO = 2.5  # between neighbouring λ
+MOST_TRIALS = 80
+SAME = 0.01  # scores or distances that differ by less than this share are equal
 
 
 class Choice(NamedTuple):
@@ -39,62 +36,110 @@ def choose_lam(problem: Penalised, method: Method, limits: Limits) -> Choice:
             f"lam='auto' needs at least {FEWEST_MEASUREMENTS} measurements, and b has {rows}. "
             "Pass lam or sigma."
         )
-    walk = _Walk((Stein if Stein.suits(problem) else HeldOut)(problem, method, limits))
+    score = (SURE if SURE.suits(problem) else CrossValidation)(problem, method, limits)
+    search = _GridSearch(score)
     try:
-        for direction in (-1, 1):
-            walk.go(direction)
-        lam, doubt = walk.lam(walk.vertex()), walk.score.doubt(walk.best)
-        if doubt and isinstance(walk.score, HeldOut) and problem.A.basis is not None:
-            lam = min(lam, IN_DOUBT * walk.best.useful) or lam
-            lams = (lam * STRIDE**k for k in range(LONGEST_WALK))
-            return Choice(*least_invented(problem, method, limits, lams), doubt)
+        search.walk(-1)
+        search.walk(+1)
+        lam = search.lam(search.vertex())
+        doubt = score.doubt(search.best)
+        if doubt and isinstance(score, CrossValidation) and problem.A.basis is not None:
+            lowest = min(lam, 1.5 * search.best.noise_lam) or lam
+            return Choice(*_nearest_to_zero_filling(problem, method, limits, lowest), doubt)
     except KeyboardInterrupt:
-        return Choice(walk.lam(walk.place), walk.best.end, interrupted=True)
-    return Choice(lam, walk.best.end, doubt)
+        return Choice(search.lam(search.best_place), search.best.end, interrupted=True)
+    return Choice(lam, search.best.end, doubt)
 
 
-class _Walk:
+class _GridSearch:
+    """A place is a count of grid steps from the score's first λ."""
+
+    LEAST_GAIN = 1e-3  # of the score, for a step outwards to be worth another
+    # The search goes down to `noise_lam` at least, and up to the first of these multiples of it.
+    # It goes on to the second while the score is level with the best.
+    UP_TO = 0.2
+    UP_TO_IF_LEVEL = 3.0
+    # Far below `noise_lam` a good held-out score is chance. So the score is raised by a share for
+    # each squared e-fold below, up to FAR of them. The share is CHANCE over the count of held-out
+    # measurements, within HANDICAPS.
+    CHANCE = 2.5
+    HANDICAPS = 0.002, 0.006
+    FAR = 3.0
+
     def __init__(self, score: Score) -> None:
-        self.score, self.place = score, 0
+        self.score = score
+        self.best_place = 0
         self.best = self._trial(0)
-        self.trials = {0: _bare(self.best)}
-
-    def _trial(self, place: int) -> Trial:
-        """Far below the useful range a level score is chance, so it has to win by a margin."""
-        trial = self.score(lam := self.lam(place))
-        if trial.terms is None:
-            return trial
-        short = min(FAR, math.log(max(1.0, trial.useful / lam)))
-        tilt = min(TILTS[1], max(TILTS[0], CHANCE / trial.terms.size))
-        return trial._replace(error=trial.error * (1 + tilt * short**2))
+        self.trials = {0: _without_arrays(self.best)}
 
     def lam(self, place: float) -> float:
-        return self.score.first * STRIDE**place
+        return self.score.first_lam * GRID_RATIO**place
 
-    def go(self, direction: int) -> None:
-        at = 0
-        while len(self.trials) < LONGEST_WALK and self._goes_on(at, direction):
-            trial = self._trial(at := at + direction)
-            self.trials[at] = _bare(trial)
+    def walk(self, direction: int) -> None:
+        place = 0
+        while len(self.trials) < MOST_TRIALS and self._goes_on(place, direction):
+            place += direction
+            trial = self._trial(place)
+            self.trials[place] = _without_arrays(trial)
             if trial.error < self.best.error:
-                self.place, self.best = at, trial
-
-    def _goes_on(self, at: int, direction: int) -> bool:
-        trial, last = self.trials[at], self.trials.get(at - direction)
-        falling = last is None or trial.error < last.error - GAIN * abs(last.error)
-        if direction < 0:
-            return not trial.is_exact and (falling or self.lam(at) > DOWN_TO * trial.useful)
-        level = trial.error < self.best.error + LEVEL * abs(self.best.error)
-        return falling or self.lam(at) < (LEVEL_UP_TO if level else UP_TO) * trial.useful
+                self.best_place, self.best = place, trial
 
     def vertex(self) -> float:
-        """That of a parabola through the least score and its neighbours."""
-        if not {self.place - 1, self.place + 1} <= self.trials.keys():
-            return self.place
-        below, here, above = (self.trials[self.place + k].error for k in (-1, 0, 1))
-        return self.place + 0.5 * (below - above) / (below + above - 2 * here or 1.0)
+        """The place of the minimum of a parabola through the best score and its neighbours."""
+        place = self.best_place
+        if not {place - 1, place + 1} <= self.trials.keys():
+            return place
+        below, here, above = (self.trials[place + k].error for k in (-1, 0, 1))
+        return place + 0.5 * (below - above) / (below + above - 2 * here or 1.0)
+
+    def _trial(self, place: int) -> Trial:
+        lam = self.lam(place)
+        trial = self.score(lam)
+        if trial.terms is None:
+            return trial
+        folds_below = min(self.FAR, math.log(max(1.0, trial.noise_lam / lam)))
+        least, most = self.HANDICAPS
+        handicap = min(most, max(least, self.CHANCE / trial.terms.size))
+        return trial._replace(error=trial.error * (1 + handicap * folds_below**2))
+
+    def _goes_on(self, place: int, direction: int) -> bool:
+        trial, last = self.trials[place], self.trials.get(place - direction)
+        falling = last is None or trial.error < last.error - self.LEAST_GAIN * abs(last.error)
+        if direction < 0:
+            return not trial.is_exact and (falling or self.lam(place) > trial.noise_lam)
+        level = trial.error < self.best.error + SAME * abs(self.best.error)
+        up_to = self.UP_TO_IF_LEVEL if level else self.UP_TO
+        return falling or self.lam(place) < up_to * trial.noise_lam
 
 
-def _bare(trial: Trial) -> Trial:
-    """Without its arrays."""
+def _without_arrays(trial: Trial) -> Trial:
     return trial._replace(end=Point(None), terms=None)
+
+
+def _nearest_to_zero_filling(
+    problem: Penalised, method: Method, limits: Limits, lam: float
+) -> tuple[float, Point]:
+    """The λ, from this one up, whose image is closest to the zero-filled reconstruction.
+
+    It serves an undersampled transform whose held-out samples cannot be predicted. What x adds to
+    the samples is then mere chance, so that distance is the error, but for a constant. Each solve
+    starts afresh: the objective is nearly level along such additions, so a warm start keeps them.
+    """
+    A, flat = problem.A, problem.flat()
+    power = float(problem.xp.max(A.eigenvalues(flat)))
+    zero_filled = flat + A.adjoint(problem.residual(flat)) / power
+    steps = min(2000, limits.max_iter or method.default_max_iter)  # pictures need far fewer
+    least = math.inf
+    last_misfit = -math.inf
+    for _ in range(MOST_TRIALS):
+        end = solve_to_compare(problem.at(lam), method, limits, None, steps)
+        distance = norm(end.x - zero_filled)
+        if distance < (1 - SAME) * least:
+            least, best = distance, (lam, end)
+        # The misfit is a part of the distance, and grows with λ until the prior is zero.
+        misfit = norm(problem.residual(end.x))
+        if not last_misfit < (1 - SAME) * misfit or misfit >= (1 - SAME) * least * power**0.5:
+            break
+        last_misfit = misfit
+        lam *= GRID_RATIO
+    return best

@@ -16,6 +16,8 @@ class Step:
     due: bool = True  # whether a certificate is worth its cost now
     count: int = 1  # iterations since the last Step; the starting point has none
     inner: int = 0  # steps of an inner solver that they took
+    name: str | None = None  # of what has run so far, if the method hands over to others
+    lam: float | None = None  # at which it was taken, if the method searches for λ
 
 
 @dataclass

@@ -1,7 +1,9 @@
 """What every linear operator offers, and what it may declare about itself."""
 
+import functools
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from gpucs import checks
 from gpucs.backend import (
     Array,
     Shape,
+    copied,
     device_of,
     is_sparse,
     multiplied,
@@ -19,6 +22,19 @@ from gpucs.backend import (
 )
 from gpucs.operators.bases import Basis
 from gpucs.primitives.stencil import Stencil
+
+Product = Callable[[Any, Array], Array]
+
+
+def _on_contiguous(product: Product) -> Product:
+    """The hot loops ignore strides, so gpucs's own operators copy an input that has them."""
+
+    @functools.wraps(product)
+    def apply(self: Any, *given: Array, **named: Array) -> Array:
+        (x,) = *given, *named.values()
+        return product(self, x if x.flags.c_contiguous else copied(x))
+
+    return apply
 
 
 class Operator:
@@ -48,6 +64,9 @@ class Operator:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.vetted = cls.__module__.startswith(f"{__package__}.")
+        for name in ("forward", "adjoint", "normal"):
+            if cls.vetted and name in vars(cls):
+                setattr(cls, name, _on_contiguous(vars(cls)[name]))
 
     def forward(self, x: Array) -> Array:
         raise NotImplementedError

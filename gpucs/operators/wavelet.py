@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Constant, Shape, cast, copied, empty
+from gpucs.backend import Array, Constant, Shape, copied, empty
 from gpucs.operators.base import Operator
 from gpucs.primitives.transforms.wavelet import FilterBank, filter_round
 
@@ -110,7 +110,7 @@ class _Undecimated:
         return c[first : first + self.bands]
 
     def forward(self, x: Array) -> Array:
-        c, stack = empty(x, self.oshape), cast(x, x.dtype)[None]
+        c, stack = empty(x, self.oshape), x[None]
         for level in range(self.levels):
             for axis in self.axes:
                 count, is_last = len(stack), axis == self.axes[-1]

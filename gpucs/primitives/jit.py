@@ -1,17 +1,22 @@
-"""How the host's loops are compiled, and the few things that they need from Numba's internals."""
+"""How the host's loops are compiled.
+
+Two savings use names that are private to Numba: the options in PRIVATE_OPTIONS, and a cache that
+survives damage. Each is dropped if its names are missing, and pyproject.toml caps Numba's version.
+"""
 
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import caching, cgutils, event, types
+from numba import types
+from numba.core import cgutils, event
 from numba.extending import intrinsic, overload
 
 from gpucs.backend import compiling
-from gpucs.primitives import linking
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,26 +24,51 @@ RUN = 512  # elements handled at a time: a few such rows fit the first-level cac
 SCRATCH = 4 * RUN  # elements in a scratch array, shared among its rows
 
 
-class _Cache(caching.FunctionCache):
-    """It only saves time, so a damaged file or a full disk must not end the run."""
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+# Without Numba's runtime a loop cannot allocate, and slicing costs no atomic reference count.
+# Wrappers that nothing calls only take time to compile.
+PRIVATE_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the private options that this Numba has."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+class _TolerantCache:
+    """A loop's cache on disk. It only saves time, so damage or a full disk must not end the run."""
+
+    def __init__(self, cache: Any) -> None:
+        self._load = cache.load_overload
+        self._save = cache.save_overload
+        self._index = cache._cache_file._index_path
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
 
     def load_overload(self, *arguments: Any) -> Any:
         with compiling.timed():
             try:
-                return super().load_overload(*arguments)
+                return self._load(*arguments)
             except Exception:  # unpickling may raise anything
                 return self._drop()
 
     def save_overload(self, *arguments: Any) -> None:
         with compiling.timed():
             try:
-                super().save_overload(*arguments)
+                self._save(*arguments)
             except Exception:
                 self._drop()  # or the index would name a file that was not written
 
     def _drop(self) -> None:
         with suppress(OSError):
-            os.unlink(self._cache_file._index_path)
+            os.unlink(self._index)
 
 
 class _Listener(event.Listener):
@@ -65,20 +95,25 @@ event.register("numba:compile", _Listener())
 
 def compiled(function: Function) -> Function:
     """A loop that Python calls. It compiles on first use, and is cached on disk."""
-    loop = numba.njit(nogil=True, pipeline_class=linking.LoopCompiler, **linking.OPTIONS)(function)
-    with suppress(RuntimeError):  # no folder is writable, so each process has to compile
-        loop._cache = _Cache(function)
+    compile_with = partial(numba.njit, function, nogil=True, **OPTIONS, **_known(PRIVATE_OPTIONS))
+    try:
+        loop = compile_with(cache=True)
+    except RuntimeError:  # no folder is writable, so each process has to compile
+        return cast(Function, compile_with())
+    with suppress(AttributeError):  # then Numba's own cache serves
+        loop._cache = _TolerantCache(loop._cache)
     return cast(Function, loop)
 
 
-def helper(function: Function) -> Function:
+def helper(function: Function, inline: bool = False) -> Function:
     """A function that only compiled code calls."""
-    return cast(Function, linking.linked(function, inline=False))
+    private = _known(PRIVATE_OPTIONS | {"no_cpython_wrapper": True})
+    return cast(Function, numba.njit(function, forceinline=inline, **OPTIONS, **private))
 
 
 def inlined(function: Function) -> Function:
     """A helper whose call, which copies a grid, would cost as much as a short run."""
-    return cast(Function, linking.linked(function, inline=True))
+    return helper(function, inline=True)
 
 
 def _stack(element: Any) -> tuple[Any, Any]:
@@ -142,7 +177,7 @@ def inner(a: Any, b: Any) -> Any:
     return (a.conjugate() * b).real
 
 
-@overload(inner, strict=False, jit_options={"_nrt": False})
+@overload(inner, strict=False, jit_options=_known(PRIVATE_OPTIONS))
 def _inner(a: Any, b: Any) -> Any:
     if isinstance(a, types.Complex):
         return lambda a, b: a.real * b.real + a.imag * b.imag
@@ -154,7 +189,7 @@ def times(a: Any, s: Any) -> Any:
     return a * s
 
 
-@overload(times, strict=False, jit_options={"_nrt": False})
+@overload(times, strict=False, jit_options=_known(PRIVATE_OPTIONS))
 def _times(a: Any, s: Any) -> Any:
     if isinstance(a, types.Complex):
         return lambda a, s: complex(a.real * s, a.imag * s)

@@ -76,7 +76,7 @@ class Lasso(Penalised):
         return (squares + (squares == 0)) ** -0.5
 
     @cached_property
-    def weakest_pull(self) -> float:
+    def unit_noise_lam(self) -> float:
         scales = self.column_scales
         if scales is None:
             sizes = column_sizes(self.A, self.xp.ones_like(self.b), PROBES)

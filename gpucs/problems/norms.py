@@ -14,9 +14,7 @@ from gpucs.backend import (
     is_complex,
     linalg,
     namespace,
-    real_type,
     to_host,
-    with_precision,
 )
 from gpucs.primitives.vectors import dot, shrink
 
@@ -84,8 +82,7 @@ class Groups(Norms):
         return self.sums(values * self._shares.like(values).reshape(values.shape))
 
     def sizes(self, x: Array) -> Array:
-        wide = with_precision(x, np.float64)  # squares of large units overflow single precision
-        return with_precision(self.inner(wide, wide) ** 0.5, real_type(x.dtype))
+        return self.inner(x, x) ** 0.5
 
     def total(self, x: Array, weights: Array) -> Scalar:
         return dot(self.sizes(x) * self._shares.like(x).reshape(x.shape), weights)

@@ -104,7 +104,7 @@ class Penalised:
         return 1.0
 
     @cached_property
-    def weakest_pull(self) -> float:
+    def unit_noise_lam(self) -> float:
         """The λ at which white residuals of size one would move the least sensitive part of x."""
         return float((self.typical_curvature / self.gain) ** 0.5)
 

@@ -178,6 +178,12 @@ def test_keeps_precision_layout_and_its_input(A, dtype, device, rng):
         np.testing.assert_array_equal(to_host(given), x)
 
 
+def test_a_direct_product_takes_an_input_with_strides(A, rng):
+    for product, shape in ((A.forward, A.ishape), (A.adjoint, A.oshape), (A.normal, A.ishape)):
+        strided = rng.standard_normal((*shape, 2))[..., 0]
+        np.testing.assert_allclose(product(strided), product(strided.copy()), atol=1e-12)
+
+
 def test_what_it_declares_is_true(A):
     entries, like = matrix(A), np.zeros(1)
     gram = entries.conj().T @ entries

@@ -19,8 +19,26 @@ print(combine(1.0, np.ones(2**17), 2.0, np.ones(2**17))[0])
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512))"
 CTRL_C = """
 import signal
-from gpucs.primitives import linking
-linking._Loop._optimize_final_module = lambda self: signal.raise_signal(signal.SIGINT)
+from numba.core import event
+
+class CtrlC(event.Listener):
+    def on_start(self, happening):
+        signal.raise_signal(signal.SIGINT)
+
+    def on_end(self, happening):
+        pass
+
+event.register("numba:run_pass", CtrlC())
+"""
+OTHER_NUMBA = """
+from numba.core import caching
+from gpucs.primitives import jit
+jit.PRIVATE_OPTIONS = {"an_option_that_has_gone": False}
+caching.IndexDataCacheFile._index_path = property(
+    lambda self: self.renamed if "numba" in __import__("sys")._getframe(1).f_globals["__name__"]
+    else self.missing,
+    lambda self, path: setattr(self, "renamed", path),
+)
 """
 
 
@@ -48,6 +66,10 @@ def test_a_damaged_cache_is_made_again(python, tmp_path, suffix, kept):
 
 def test_a_full_disk_only_loses_the_cache(python):
     assert python(FULL_DISK + PRODUCT).stdout == "3.0\n"
+
+
+def test_loops_compile_and_are_cached_without_numbas_private_names(python, tmp_path):
+    assert python(OTHER_NUMBA + PRODUCT).stdout == "3.0\n" and any(tmp_path.rglob("*.nbc"))
 
 
 def test_ctrl_c_ends_the_wait(python):

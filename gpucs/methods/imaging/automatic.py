@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from gpucs.linear.saddle import Saddle
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.imaging.admm import ADMM
-from gpucs.methods.imaging.interior_point import READING, InteriorPoint
+from gpucs.methods.imaging.interior_point import READING, Central, InteriorPoint
 from gpucs.methods.imaging.near_circulant import NearCirculant
 from gpucs.methods.imaging.pdncg import PDNCG
 from gpucs.methods.imaging.schedule import decay
@@ -33,32 +34,33 @@ Stage = tuple[Method, Callable[[], bool]]  # a method, and whether it is over
 class Automatic(Method):
     """The method that is usually quickest. pdNCG takes over where its rate of progress says that
     Newton steps will finish first. Once it has taken as long as an interior-point solve would, that
-    takes over, for this run and for later ones of the same call.
+    takes over, for this run and for any that start from its end.
     """
 
     default_max_iter = ADMM.default_max_iter
 
     def __init__(self, problem: Analysis) -> None:
-        self.first = self.latest = _first_choice(problem)
+        self.first = _first_choice(problem)
         self.name = self.first.name
 
     def rough_steps(self, problem: Analysis) -> int | None:
-        return self.latest.rough_steps(problem)
+        return self.first.rough_steps(problem)
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
-        for method, is_over in self._stages(problem, progress):
-            self.latest, self.name = method, self.first.name
-            self.name += f", then {method.name}" * (method != self.first)
+        for method, is_over in self._stages(problem, start, progress):
+            name = self.name if method == self.first else f"{self.name}, then {method.name}"
             for step in method.iterate(problem, start, progress):
-                yield step
+                yield replace(step, name=name)
                 if step.due and is_over():
                     break
             start = step.point().carried()
 
-    def _stages(self, problem: Analysis, progress: Progress) -> Iterator[Stage]:
+    def _stages(
+        self, problem: Analysis, start: Point | None, progress: Progress
+    ) -> Iterator[Stage]:
         direct, first = InteriorPoint(), self.first
         overdue, newton = (partial(f, problem, progress) for f in (_is_overdue, _newton_pays))
-        if self.latest != direct or direct.refuse(problem):
+        if not (first == direct or isinstance(start, Central)) or direct.refuse(problem):
             first = NearCirculant() if first == direct else first  # for other rows of A
             if isinstance(first, Splitting) and not TautString().refuse(problem):
                 yield first, lambda: progress.iterations >= TAUT_FROM

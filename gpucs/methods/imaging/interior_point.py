@@ -32,7 +32,7 @@ SPOILT = 1e6  # a correction this many times the duals shows that rounding has s
 
 
 @dataclass
-class _Point(PrimalDual):
+class Central(PrimalDual):
     restore: Callable[[Duals], None] | None = None
 
     def carried(self) -> Point:
@@ -121,11 +121,11 @@ class _State:
         self.linearised = solve, R, S
         return float(alpha)
 
-    def point(self) -> _Point:
+    def point(self) -> Central:
         problem, scales = self.problem, self.saddle.scales
         x, y = self._image(self.x * scales), self._data(self.misfit.slope(self.r) / problem.lam)
         slack = self._image(self.s / scales / problem.lam) if problem.nonneg else None
-        return _Point(x, self._field(self.g), y, slack, partial(self._restore, *self.linearised))
+        return Central(x, self._field(self.g), y, slack, partial(self._restore, *self.linearised))
 
     def _restore(self, solve: Callable[..., Array], R: Array, S: Array, duals: Duals) -> None:
         """Meet the dual's equality by the last Newton system, which spares what is near an edge."""

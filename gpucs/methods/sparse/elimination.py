@@ -48,7 +48,6 @@ class Elimination(Method):
     def iterate(self, problem: Lasso, start: Point | None, progress: Progress) -> Iterator[Step]:
         start = None if start is None else Point(start.x * ~problem.free)
         for step in self.inner.iterate(self.rest.at(problem.lam), start, progress):
-            self.name = self.inner.name
             yield replace(step, point=partial(_completed, problem, step))
 
 

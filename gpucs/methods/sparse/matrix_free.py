@@ -1,6 +1,7 @@
 """What `"auto"` runs for a lasso whose matrix cannot be read."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.sparse.imro_cg import IMROCG
@@ -36,8 +37,8 @@ class MatrixFree(Method):
             else:
                 return
             start, self._read = Point(step.point().x), (problem.A, _read_out(problem))
-            self.name = f"{IMROCG.name}, then {WorkingSets.name}"
-        yield from WorkingSets().iterate(self._read[1].at(problem.lam), start, progress)
+        for step in WorkingSets().iterate(self._read[1].at(problem.lam), start, progress):
+            yield replace(step, name=f"{IMROCG.name}, then {WorkingSets.name}")
 
 
 def _read_out(problem: Lasso) -> Lasso:

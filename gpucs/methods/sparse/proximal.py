@@ -13,7 +13,7 @@ from gpucs.operators import Operator
 from gpucs.operators.sizes import PROBES, column_sizes
 from gpucs.operators.spectral_norm import squared_norm
 from gpucs.operators.views import ColumnScaled
-from gpucs.primitives.vectors import combine, dot
+from gpucs.primitives.vectors import combine, dot, norm, ratio
 from gpucs.problems.base import Point
 from gpucs.problems.lasso import Fitted, Lasso
 from gpucs.problems.norms import Norms
@@ -100,6 +100,7 @@ class ProximalMethod(Method):
         if self.continuation and start is None:
             lam = max(lam, CONTINUATION * problem.first_lam())
         single = problem.dtype != problem.double and progress.tol >= 1e-5
+        single = single and (not problem.norms.grouped or _squares_fit_single(problem, scales))
         stage = _Stage(self, problem, x, lam, scales, problem.dtype if single else problem.double)
         for step in stage.run(progress):
             yield step
@@ -169,6 +170,13 @@ class _Stage:
         if bool(worst <= self.method.solved_at * xp.mean(terms.weights)):
             self.lam = max(self.problem.lam, CONTINUATION * self.lam)
             terms.weights = self.unit_weights * self.lam
+
+
+def _squares_fit_single(problem: Lasso, scales: Array) -> bool:
+    """Whether the squares within a group's norm, of Aᴴr and of x, suit single precision."""
+    correlation = norm(problem.back_projection * (1.0 if scales is None else scales))
+    sizes = correlation, ratio(norm(problem.b) ** 2, correlation)
+    return all(1e-15 < size < 1e15 for size in sizes)
 
 
 def _gap_before(progress: Progress, steps: int) -> float:

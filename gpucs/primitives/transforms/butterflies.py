@@ -50,7 +50,7 @@ def transform(x: Array, axis: int, cosine: bool, inverse: bool, out: Array) -> N
     real, n, inner = real_type(x.dtype), x.shape[axis], math.prod(x.shape[axis:][1:])
     parts, width = x.itemsize // real.itemsize, lanes.HALF_BYTES // real.itemsize
     plan = tuple(plan_for(n, cosine, inverse, real, parts if inner == 1 else 1))  # quicker to pass
-    source, target = (a.ravel().view(real) for a in (x, out))  # a strided x is copied
+    source, target = (a.ravel().view(real) for a in (x, out))
     if inner == 1:
         _rows(source, target, parts, plan[0], plan[1], plan)
         return

@@ -32,10 +32,7 @@ def real_forward(x: Array) -> Array:
     if not (on_host(x) and butterflies.covers(x, 0)):
         return fft.transform("rfftn", x, None)
     c = empty(x, (*x.shape[:-1], x.shape[-1] // 2 + 1), complex_type(x.dtype))
-    if butterflies.covers(x, -1):
-        butterflies.real_rows(x, c, False)
-    else:
-        _by_rows(np.fft.rfft, x, c, x.shape[-1])
+    _by_rows(x, c, inverse=False)
     return along(c, range(-x.ndim, -1), False, True)
 
 
@@ -44,20 +41,23 @@ def real_inverse(c: Array, shape: Shape) -> Array:
     if not (on_host(c) and butterflies.covers(c, 0)):
         return fft.transform("irfftn", c, None, True, s=shape)
     x, c = empty(c, shape, real_type(c.dtype)), along(c, range(-c.ndim, -1), True, True)
-    if butterflies.covers(x, -1):
-        butterflies.real_rows(x, c, True)
-    else:
-        _by_rows(np.fft.irfft, c, x, shape[-1])
+    _by_rows(x, c, inverse=True)
     return x
 
 
-def _by_rows(transform: Callable[..., Array], source: Array, out: Array, n: int) -> None:
-    """For lengths with a large prime factor. Unlike SciPy, NumPy writes to memory that we hold."""
+def _by_rows(x: Array, c: Array, inverse: bool) -> None:
+    """The DFT of the rows of a real x into their halves c, or back into x."""
+    if butterflies.covers(x, -1):
+        butterflies.real_rows(x, c, inverse)
+        return
+    # The length has a large prime factor. Unlike SciPy, NumPy writes to memory that we hold.
+    transform: Callable[..., Array] = np.fft.irfft if inverse else np.fft.rfft
+    source, out = (c, x) if inverse else (x, c)
 
     def part(start: int, stop: int) -> None:
-        transform(source[start:stop], n, norm="ortho", out=out[start:stop])
+        transform(source[start:stop], x.shape[-1], norm="ortho", out=out[start:stop])
 
-    threads.share(part, len(out), n * out[..., 0].size)
+    threads.share(part, len(out), x.size)
 
 
 def along(x: Array, axes: Sequence[int], inverse: bool, overwrite: bool) -> Array:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from gpucs.backend import cast
-from gpucs.methods import ADMM
 from gpucs.methods.base import Method, Progress, Step
+from gpucs.methods.imaging.admm import ADMM
 from gpucs.operators import Operator
 from gpucs.operators.algebra import Product
 from gpucs.operators.views import Counted, reshaped

@@ -15,8 +15,8 @@ from functools import partial
 
 import numpy as np
 
-from gpucs.api.gauges import TotalVariation
 from gpucs.backend import Array, namespace, with_precision
+from gpucs.balance.tv_gauge import TotalVariation
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.imaging.automatic import Automatic
