@@ -25,13 +25,28 @@ KERNEL admm_pass(GRID_PARAMETERS, const T* __restrict__ x, const T* __restrict__
 FOR_ALL(admm_pass)
 
 template <class T>
-KERNEL nonneg_pass(const T* __restrict__ x, T* __restrict__ v, double relax, double rescale,
-                   double weight, index_t count, T* __restrict__ rhs) {
+INLINE T clip(T value, T low, T high) {
+  return value < low ? low : value > high ? high : value;
+}
+
+template <class T>
+KERNEL box_pass(index_t count, const T* __restrict__ x, const T* __restrict__ w, double rho,
+                double low, double high, double relax, double rescale, T* __restrict__ w_next,
+                T* __restrict__ rhs) {
   FOR_EACH(i, count) {
-    T next = v[i] + T(relax) * (x[i] - (v[i] > 0 ? v[i] : T(0)));
-    if (next > 0) next *= T(rescale);
-    v[i] = next;
-    rhs[i] += T(weight) * (next > 0 ? next : -next);
+    const T value = w[i] + T(relax) * (T(rho) * x[i] - clip(w[i], T(low), T(high)));
+    const T z = clip(value, T(low), T(high)), g = value - z;
+    w_next[i] = T(rescale) * z + g;
+    rhs[i] += T(rescale) * z - g;
   }
 }
-FOR_REAL(nonneg_pass)
+FOR_REAL(box_pass)
+
+template <class T>
+KERNEL average_box(index_t count, const T* w, double low, double high, double share, T* mean) {
+  FOR_EACH(i, count) {
+    const T g = w[i] - clip(w[i], T(low), T(high));
+    mean[i] = share == 1 ? g : mean[i] + T(share) * (g - mean[i]);
+  }
+}
+FOR_REAL(average_box)

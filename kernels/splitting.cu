@@ -38,11 +38,11 @@ KERNEL counts_step(DUAL_STEP, const T* __restrict__ counts) {
 FOR_REAL(counts_step)
 
 template <class T>
-KERNEL right_side(index_t count, T* __restrict__ pull, const T* __restrict__ normal,
+KERNEL right_side(index_t count, T* __restrict__ part, const T* __restrict__ normal,
                   const T* __restrict__ x, double a, double b, double c, T* __restrict__ q) {
   FOR_EACH(i, count) {
-    const T sum = T(a) * pull[i] + T(b) * normal[i] + T(c) * x[i];
-    pull[i] = sum;
+    const T sum = T(a) * part[i] + T(b) * normal[i] + T(c) * x[i];
+    part[i] = sum;
     q[i] += sum;
   }
 }
@@ -57,10 +57,3 @@ KERNEL accumulate(index_t count, T* __restrict__ change, const T* __restrict__ x
   }
 }
 FOR_REAL(accumulate)
-
-template <class T>
-KERNEL average_slack(index_t count, const T* __restrict__ v, double shift, double share,
-                     T* __restrict__ mean) {
-  FOR_EACH(i, count) mean[i] += T(share) * ((v[i] < 0 ? -v[i] * T(shift) : T(0)) - mean[i]);
-}
-FOR_REAL(average_slack)

@@ -3,8 +3,8 @@ import pytest
 
 import gpucs
 from gpucs import operators as ops
-from gpucs.methods.imaging import admm
 from gpucs.phantoms import shepp_logan
+from gpucs.priors import norm
 
 IMAGE = shepp_logan(24)
 
@@ -39,7 +39,7 @@ def test_limits_warn_from_the_callers_line(status, options):
 
 @pytest.mark.parametrize("balance", [{"lam": 0.1}, {"lam": "auto"}, {"lam": None, "sigma": 1.0}])
 def test_ctrl_c_keeps_the_work_so_far(monkeypatch, balance):
-    steps, one_pass = [], admm.admm_pass
+    steps, one_pass = [], norm.admm_pass
 
     def interrupted(*arguments):
         steps.append(1)
@@ -47,7 +47,7 @@ def test_ctrl_c_keeps_the_work_so_far(monkeypatch, balance):
             raise KeyboardInterrupt
         one_pass(*arguments)
 
-    monkeypatch.setattr(admm, "admm_pass", interrupted)
+    monkeypatch.setattr(norm, "admm_pass", interrupted)
     with pytest.warns(gpucs.ConvergenceWarning, match="interrupted"):
         result = denoise(tol=1e-12, **balance)
     assert result.status == "interrupted" and np.abs(result.x - IMAGE).mean() < 0.05

@@ -52,7 +52,7 @@ def augmented(
     call = _call("augmented", options, tau, b, home_of(A))
     with call.active():
         A, misfit, dtype = measurements(call, A, b, Noise(), shape)
-        data, limits = Penalised(A, misfit, dtype, False), call.limits(precise_tol(dtype))
+        data, limits = Penalised(A, misfit, dtype), call.limits(precise_tol(dtype))
         chosen = build_gauge(gauge, groups, data, limits)
         require_reachable(A, data.b, 0.0, limits.tol * norm(data.b), "Ax = b")
         tau = (

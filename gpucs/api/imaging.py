@@ -16,9 +16,9 @@ from gpucs.operators.foreign import adopt
 from gpucs.operators.gradient import Differences
 from gpucs.operators.vetting import Vetted
 from gpucs.operators.views import OnReals, reshaped
+from gpucs.priors.prior import norm_prior
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
-from gpucs.problems.priors import Prior
 from gpucs.result import Result
 
 METHODS = {
@@ -65,8 +65,10 @@ def tv(
     with call.active():
         A, misfit, dtype = measurements(call, A, b, model, shape, real or nonneg, pack=True)
         layout, stencil = grid_for(A.ishape, isotropic, spacing, channel_axis)
-        problem = Analysis(layout.seen_by(A), misfit, dtype, nonneg, Prior(Differences(stencil)))
-        if not math.isfinite(problem.flat_objective) and model.counted:
+        problem = Analysis(
+            layout.seen_by(A), misfit, dtype, norm_prior(Differences(stencil), nonneg)
+        )
+        if not math.isfinite(problem.null_misfit) and model.counted:
             raise ValueError(
                 "b has counts where A sends no light from a flat image, and background is zero "
                 "there. Pass a background, or drop those measurements with weights of zero."
@@ -104,7 +106,7 @@ def analysis(
         answer = max(A.ishape, T.ishape, key=lambda s: len(checks.without_ones(s)))
         layout = Layout(answer, answer if T.stencil is None else T.ishape)
         T = reshaped(OnReals(T) if T.is_complex and dtype.kind != "c" else T, layout.working)
-        problem = Analysis(layout.seen_by(A), misfit, dtype, nonneg, Prior(T))
+        problem = Analysis(layout.seen_by(A), misfit, dtype, norm_prior(T, nonneg))
         return _solve(call, problem, lam, sigma, layout)
 
 

@@ -69,4 +69,4 @@ def _implicit_step(problem: Augmented, target: Array, h: float) -> Analysis:
     both = vstack([h**0.5 * A, Identity(A.ishape)])
     dtype = np.dtype(float) if A.real_domain else target.dtype
     both = OnReals(both) if A.real_domain else both
-    return Analysis(both, Squares(data), dtype, False, problem.gauge.prior).at(problem.tau)
+    return Analysis(both, Squares(data), dtype, problem.gauge.prior).at(problem.tau)

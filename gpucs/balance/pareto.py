@@ -60,15 +60,15 @@ class Pareto(Method):
         self, problem: Constrained, start: Point | None, progress: Progress
     ) -> Iterator[Step]:
         penalised, sigma, tol = problem.penalised, problem.sigma, progress.tol
-        flat = penalised.flat()
-        yield Step(lambda: Candidate(flat, flat=True), count=0)
-        flat_residual = penalised.residual(flat)
-        flat_misfit = norm(flat_residual)
+        null_image = penalised.null_image()
+        yield Step(lambda: Candidate(null_image, in_null_space=True), count=0)
+        null_residual = penalised.residual(null_image)
+        null_misfit = norm(null_residual)
         wanted = f"sigma={sigma:g}"
-        require_reachable(penalised.A, flat_residual, sigma, tol * problem.scale, wanted)
-        target = sigma or 0.5 * tol * flat_misfit
+        require_reachable(penalised.A, null_residual, sigma, tol * problem.scale, wanted)
+        target = sigma or 0.5 * tol * null_misfit
         first_lam = penalised.first_lam()
-        lam = first_lam * max(0.1, min(0.5, sigma / flat_misfit))
+        lam = first_lam * max(0.1, min(0.5, sigma / null_misfit))
         low, high = 0.0, math.inf  # the root is proven to lie between these
         inner_tol = LOOSEST_TOL
         needed_tol = 1.0  # what the last inner solve will need
@@ -91,9 +91,11 @@ class Pareto(Method):
             if last is not None:
                 yield Step(partial(Candidate, _on_line(last, now, sigma), best.ray), count=0)
             if not best.objective:
-                yield Step(partial(Candidate, run.resume_point().x, flat=True), count=0)
+                yield Step(partial(Candidate, run.resume_point().x, in_null_space=True), count=0)
             elif now.misfit < sigma and lam > first_lam and high == math.inf:
-                yield Step(partial(Candidate, penalised.flattened(x), flat=True), count=0)
+                yield Step(
+                    partial(Candidate, penalised.onto_null_space(x), in_null_space=True), count=0
+                )
             if run.status == "max_iter":
                 return
 
@@ -114,7 +116,7 @@ class Pareto(Method):
             # objective. Far from the root, a rougher solve is enough to find the next λ.
             prior_share = now.lam * best.prior / (best.objective or 1.0)
             needed_tol = min(needed_tol, 0.3 * tol * max(prior_share, 1e-3))
-            rough_tol = 0.01 * log_error**2 if sigma else 0.1 * now.misfit / flat_misfit
+            rough_tol = 0.01 * log_error**2 if sigma else 0.1 * now.misfit / null_misfit
             if abs(log_error) <= 1:
                 inner_tol /= 3
             inner_tol = max(needed_tol, min(inner_tol, rough_tol))

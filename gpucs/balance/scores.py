@@ -16,8 +16,10 @@ import numpy as np
 from gpucs.backend import Array, cast, copied, device_of
 from gpucs.balance import noise
 from gpucs.driver import Limits, Run
+from gpucs.linear.gram_sum import GramSum
 from gpucs.linear.spectral import pseudo_inverse
 from gpucs.methods.base import Method
+from gpucs.operators import Identity
 from gpucs.operators.bases import FOURIER, PIXELS
 from gpucs.primitives.vectors import norm, read_dot, reals
 from gpucs.problems.base import Point
@@ -155,12 +157,12 @@ class CrossValidation(Score):
             fitted_share = max(0.0, 1 - (misfit / (float(xp.mean(squares)) or 1.0)) ** 0.5)
             error *= 1 + self.FITTED_NOISE * fitted_share
         error += self.lost_detail * misfit / self.scale
-        noise_lam = (variance * training.misfit.stiffness) ** 0.5 * training.unit_noise_lam
+        noise_lam = (variance * training.misfit.curvature_scale) ** 0.5 * training.unit_noise_lam
         return Trial(error, end.carried(), noise_lam, misfit < self.EXACT * median, terms)
 
     def doubt(self, best: Trial) -> str | None:
         xp = self.training.xp
-        gains = xp.log1p(self._test_squares(self.training.flat()) / self.scale) - best.terms
+        gains = xp.log1p(self._test_squares(self.training.null_image()) / self.scale) - best.terms
         mean = float(xp.mean(gains))
         if mean * gains.size > norm(gains - mean):  # one standard error
             return None
@@ -191,10 +193,11 @@ class SURE(Score):
         self.paths = [_Path(each, method, limits, effort) for each in (problem, perturbed)]
         self.deblur = None
         if not A.tight:
-            self.deblur = pseudo_inverse(A, b, self.FAINT * float(A.eigenvalues(b).max()))
+            ridge = self.FAINT * float(A.eigenvalues(b).max())
+            self.deblur = pseudo_inverse(GramSum([A, Identity(A.ishape)], [1.0, ridge]), b)
         self.deblurred_probe = self._deblurred(probe)
         deviation = norm(probe) / math.sqrt(reals(probe).size)
-        self.first_lam = 0.6 * deviation * problem.misfit.stiffness * problem.unit_noise_lam
+        self.first_lam = 0.6 * deviation * problem.misfit.curvature_scale * problem.unit_noise_lam
 
     def __call__(self, lam: float) -> Trial:
         problem = self.problem

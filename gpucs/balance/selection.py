@@ -125,9 +125,9 @@ def _nearest_to_zero_filling(
     the samples is then mere chance, so that distance is the error, but for a constant. Each solve
     starts afresh: the objective is nearly level along such additions, so a warm start keeps them.
     """
-    A, flat = problem.A, problem.flat()
-    power = float(problem.xp.max(A.eigenvalues(flat)))
-    zero_filled = flat + A.adjoint(problem.residual(flat)) / power
+    A, null_image = problem.A, problem.null_image()
+    power = float(problem.xp.max(A.eigenvalues(null_image)))
+    zero_filled = null_image + A.adjoint(problem.residual(null_image)) / power
     steps = min(2000, limits.max_iter or method.default_max_iter)  # pictures need far fewer
     least = math.inf
     last_misfit = -math.inf

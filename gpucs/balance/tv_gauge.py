@@ -7,11 +7,11 @@ from gpucs.methods import ADMM
 from gpucs.operators import Identity
 from gpucs.operators.gradient import Differences
 from gpucs.primitives.stencil import MOST_AXES, Stencil
+from gpucs.priors.prior import norm_prior
 from gpucs.problems import gauges
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 from gpucs.problems.misfits import Squares
-from gpucs.problems.priors import Prior
 
 
 class TotalVariation(gauges.L1):
@@ -19,12 +19,12 @@ class TotalVariation(gauges.L1):
 
     def __init__(self, shape: tuple[int, ...], limits: Limits) -> None:
         super().__init__()
-        self.prior = Prior(Differences(Stencil(checks.shape("shape", shape, MOST_AXES), True)))
+        self.prior = norm_prior(Differences(Stencil(checks.shape("shape", shape, MOST_AXES), True)))
         self.limits = limits
         self.last: Point | None = None
 
     def prox(self, v: Array, t: float, accuracy: float) -> Array:
-        problem = Analysis(Identity(v.shape), Squares(v), v.dtype, False, self.prior).at(t)
+        problem = Analysis(Identity(v.shape), Squares(v), v.dtype, self.prior).at(t)
         run = Run(problem, ADMM(), self.limits.inner(max(accuracy / 100, 1e-9), 100))
         if run.finish(self.last).status == "interrupted":
             raise KeyboardInterrupt

@@ -2,6 +2,7 @@
 
 from gpucs.backend import Array, namespace
 from gpucs.linear.conjugate_gradients import conjugate_gradients
+from gpucs.linear.gram_sum import GramSum, sum_of_spectra
 from gpucs.linear.majoriser import majoriser
 from gpucs.linear.spectral import Filter, quick_filter
 from gpucs.linear.system import System
@@ -14,13 +15,13 @@ PROJECTION_STEPS, NULL_STEPS = 20, 1000
 class Iterative(System):
     """Any A and T: conjugate gradients, preconditioned by the majorisers of AᴴA and TᴴT."""
 
-    def __init__(
-        self, A: Operator, T: Operator, shift: float, like: Array, mean_image: Array
-    ) -> None:
-        super().__init__(A, T, shift, like, mean_image)
+    def __init__(self, A: Operator, gram: GramSum, like: Array, mean_image: Array) -> None:
+        super().__init__(A, gram, like, mean_image)
         zero = namespace(like).zeros(A.ishape, dtype=like.dtype)
-        first, second = (majoriser(B, COSINE, B.forward(zero)) for B in (A, T))
-        self.filter = quick_filter(COSINE, first, second + shift, like, lasting=False)
+        first = majoriser(A, COSINE, A.forward(zero))
+        spectra = [(majoriser(T, COSINE, T.forward(zero)), rho) for T, rho in gram.parts]
+        second = sum_of_spectra(spectra, gram.ridge) if spectra else gram.eigenvalues(like)
+        self.filter = quick_filter(COSINE, first, second, like, lasting=False)
 
     def project(self, q: Array, weight: float) -> tuple[Array, None]:
         return self.iterate(q, weight, PROJECTION_STEPS, 0.1), None
@@ -29,11 +30,11 @@ class Iterative(System):
         return self.filter(q, weight)
 
 
-def onto_null_space(T: Operator, near_inverse: Filter, x: Array) -> Array:
-    """x less its part that T sees, as far as a preconditioner for TᴴT finds that."""
-    for _ in range(3):  # each from the true Tx
+def onto_null_space(gram: GramSum, near_inverse: Filter, x: Array) -> Array:
+    """x less its part that `gram` sees, as far as a preconditioner for it finds that."""
+    for _ in range(3):  # each from the true product
         change = conjugate_gradients(
-            T.normal, lambda r: near_inverse(r.copy(), 0.0), T.normal(x), NULL_STEPS, 1e-8
+            gram, lambda r: near_inverse(r.copy(), 0.0), gram(x), NULL_STEPS, 1e-8
         )
         x = x - change.x
     return x

@@ -30,9 +30,9 @@ class Saddle:
     of a size: the given x is `scales` times the x here, and the given T is that here over `gain`.
     """
 
-    def __init__(self, A: Any, T: Any, groups: Array, stiffness: float) -> None:
+    def __init__(self, A: Any, T: Any, groups: Array, curvature: float) -> None:
         T, (count, d) = T[groups.ravel()], groups.shape
-        a, t = (np.sqrt(B.multiply(B).sum(axis=0)) for B in (A * stiffness**0.5, T))
+        a, t = (np.sqrt(B.multiply(B).sum(axis=0)) for B in (A * curvature**0.5, T))
         both = (a > 0) & (t > 0)
         self.gain = (
             float(np.median(a[both] / t[both])) if both.any() else (a.max() or 1) / (t.max() or 1)
@@ -57,7 +57,7 @@ class Saddle:
         T: Operator,
         zero: Array,
         groups: Callable[[], Array],
-        stiffness: float,
+        curvature: float,
         products: int,
     ) -> "Saddle | None":
         """For images like `zero`, or None if it would be too large."""
@@ -70,7 +70,7 @@ class Saddle:
             return None
         if (members := groups()).size * members.shape[1] > MOST_ENTRIES:
             return None
-        saddle = Saddle(first, second, members, stiffness)
+        saddle = Saddle(first, second, members, curvature)
         return saddle if saddle.band.fits else None
 
     def least_squares(self, x: Array, b: Array, root: float, softness: float) -> Array:
@@ -82,7 +82,7 @@ class Saddle:
             x = x + solve(0.0, root * (b - self.A @ x), -(self.T @ x))[0]
         return x
 
-    def flattened(self, given: Array) -> Array:
+    def onto_null_space(self, given: Array) -> Array:
         """The x with Tx = 0 whose Ax is nearest to that of this image, in the units given."""
         x = reals(given) / self.scales
         # Dependent rows of T need the first softness, and long second differences the other.

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 from gpucs.backend import Array, Scalar, is_complex
+from gpucs.linear.gram_sum import GramSum
 from gpucs.linear.system import System
 from gpucs.operators import Operator
-from gpucs.operators.bases import COSINE, PIXELS, Basis
+from gpucs.operators.bases import COSINE, Basis
 from gpucs.primitives.transforms import cosine_filter, dct
 from gpucs.primitives.vectors import divide_spectrum
 
@@ -68,42 +69,35 @@ def quick_filter(basis: Basis, first: Array, second: Array, like: Array, lasting
     return (FusedFilter if fused else Filter)(basis, first, second, like)
 
 
-def shared_basis(A: Operator, T: Operator) -> Basis | None:
+def shared_basis(A: Operator, gram: GramSum) -> Basis | None:
     if A.tight is not None:
-        return PIXELS if T.tight is not None else T.basis
-    return A.basis if T.tight is not None or T.basis == A.basis else None
+        return gram.basis
+    return A.basis if not gram.parts or gram.basis == A.basis else None
 
 
-def pseudo_inverse(T: Operator, like: Array, shift: float = 0.0) -> Filter:
-    """At a weight of zero, (TᴴT + shift)⁺ for a T that has its `own_basis`."""
-    basis, values = own_basis(T), T.eigenvalues(like)
-    assert basis is not None
-    values = values + shift if shift else values
-    return quick_filter(basis, values, values, like, lasting=False)
-
-
-def own_basis(T: Operator) -> Basis | None:
-    return PIXELS if T.tight is not None else T.basis
+def pseudo_inverse(gram: GramSum, like: Array) -> Filter:
+    """At a weight of zero, the pseudo-inverse of a sum that has a basis."""
+    assert gram.basis is not None
+    values = gram.eigenvalues(like)
+    return quick_filter(gram.basis, values, values, like, lasting=False)
 
 
 class Spectral(System):
-    """AᴴA and TᴴT are diagonal in one basis: a transform, a division and its inverse."""
+    """Both parts are diagonal in one basis: a transform, a division and its inverse."""
 
     uses_guess = False
 
-    def __init__(
-        self, A: Operator, T: Operator, shift: float, like: Array, mean_image: Array
-    ) -> None:
-        super().__init__(A, T, shift, like, mean_image)
-        basis = shared_basis(A, T)
+    def __init__(self, A: Operator, gram: GramSum, like: Array, mean_image: Array) -> None:
+        super().__init__(A, gram, like, mean_image)
+        basis = shared_basis(A, gram)
         assert basis is not None
-        first, second = A.eigenvalues(like), T.eigenvalues(like) + shift
-        if T.stencil is not None and mean_image is None:
+        first, second = A.eigenvalues(like), gram.eigenvalues(like)
+        if gram.takes_differences and mean_image is None:
             first = first.copy()
             first.reshape(-1)[:1] = 0  # it is only rounding
         self.filter = quick_filter(basis, first, second, like, lasting=True)
         self._solve: Callable[..., Array] = self.filter
-        if isinstance(self.filter, FoldedFilter) and T.stencil is not None:
+        if isinstance(self.filter, FoldedFilter) and gram.takes_differences:
             self.folded, self._solve = True, self.filter.folded
 
     def prepare(self, data: Array, multiplier: Array = None) -> Array:

@@ -1,9 +1,10 @@
-"""What every way of solving the system offers."""
+"""What every way of solving (weight·AᴴA + gram) x = q + Aᴴdata offers."""
 
 from typing import Any
 
 from gpucs.backend import Array
 from gpucs.linear.conjugate_gradients import conjugate_gradients
+from gpucs.linear.gram_sum import GramSum
 from gpucs.operators import Operator
 from gpucs.primitives.transforms.dct import fold
 from gpucs.primitives.vectors import combine
@@ -16,10 +17,8 @@ class System:
     folded = False  # whether `solve` takes and returns images in the order of `dct.fold`
     too_coarse = False  # whether it has found that its precision cannot solve the system
 
-    def __init__(
-        self, A: Operator, T: Operator, shift: float, like: Array, mean_image: Array
-    ) -> None:
-        self.A, self.T, self.shift = A, T, shift
+    def __init__(self, A: Operator, gram: GramSum, like: Array, mean_image: Array) -> None:
+        self.A, self.gram = A, gram
 
     def inward(self, x: Array) -> Array:
         """An image in the order of `solve`."""
@@ -55,9 +54,8 @@ class System:
         """The solution for no data, by conjugate gradients on the true A and T."""
 
         def apply(x: Array) -> Array:
-            out = self.T.normal(x)
-            combine(1.0, out, weight, self.A.normal(x), out=out)
-            return combine(1.0, out, self.shift, x, out=out) if self.shift else out
+            out = self.gram(x)
+            return combine(1.0, out, weight, self.A.normal(x), out=out)
 
         return conjugate_gradients(
             apply, lambda r: self.precondition(r.copy(), weight), q, steps, eta

@@ -1,6 +1,6 @@
 """The system for a matrix with few rows, solved among the measurements.
 
-With K = (TᴴT + shift)⁻¹ and G = A K Aᴴ, the solution is x = K(q + Aᴴu), where
+With K = (Σ ρₖTₖᴴTₖ)⁻¹ and G = A K Aᴴ, the solution is x = K(q + Aᴴu), where
 
     (1/weight + G) u = data/weight − A K q.
 
@@ -15,7 +15,8 @@ from typing import Any
 
 from gpucs.backend import Array, Scalar, namespace, with_precision
 from gpucs.linear.gram import Gram, Inverse
-from gpucs.linear.spectral import Filter, own_basis
+from gpucs.linear.gram_sum import GramSum
+from gpucs.linear.spectral import Filter
 from gpucs.linear.system import System
 from gpucs.operators import Operator
 from gpucs.primitives.vectors import combine, read_dot
@@ -25,25 +26,23 @@ from gpucs.primitives.vectors import combine, read_dot
 class _Iterate:
     data: Array
     u: Array
-    pull: Array  # Aᴴu
+    back_projection: Array  # Aᴴu
     mean: Scalar = None  # of x, times the weight, which is its unit
 
 
 class Woodbury(System):
-    def __init__(
-        self, A: Operator, T: Operator, shift: float, like: Array, mean_image: Array
-    ) -> None:
-        super().__init__(A, T, shift, like, mean_image)
-        values, basis = T.eigenvalues(like) + shift, own_basis(T)
+    def __init__(self, A: Operator, gram: GramSum, like: Array, mean_image: Array) -> None:
+        super().__init__(A, gram, like, mean_image)
+        values, basis = gram.eigenvalues(like), gram.basis
         assert basis is not None
         self.mean_image: Array = None
-        if T.stencil is not None:
+        if gram.takes_differences:
             values.reshape(-1)[:1] = 0
             self.mean_image = None if mean_image is None else with_precision(mean_image, like.dtype)
-            if self.mean_image is None and shift:  # then the shift alone fixes the mean
+            if self.mean_image is None and gram.ridge:  # which alone then fixes the mean
                 self.mean_image = namespace(like).zeros(A.oshape, dtype=like.dtype)
         self.filter = Filter(basis, values, values, like)
-        self.gram = Gram(A, self.filter, values, like, smooths=T.stencil is not None)
+        self.data_gram = Gram(A, self.filter, values, like, smooths=gram.takes_differences)
         self.inverse: Inverse | None = None
 
     def prepare(self, data: Array, multiplier: Array = None) -> _Iterate:
@@ -58,17 +57,17 @@ class Woodbury(System):
     def solve(self, q: Array, weight: float, data: Any = None, guess: Array = None) -> Array:
         xp, ridge, state = namespace(q), 1 / weight, data
         if state.mean is None:
-            state.mean = xp.mean(guess) * weight if self.T.stencil is not None else 0.0
-        source, mean = combine(1.0, q, 1.0, state.pull, out=q), state.mean * ridge
-        imbalance = xp.sum(source) - self.shift * q.size * mean
+            state.mean = xp.mean(guess) * weight if self.gram.takes_differences else 0.0
+        source, mean = combine(1.0, q, 1.0, state.back_projection, out=q), state.mean * ridge
+        imbalance = xp.sum(source) - self.gram.ridge * q.size * mean
         x = self.filter(source, 0.0) + mean
         residual = combine(ridge, state.data, -ridge, state.u) - self.A.forward(x)
-        change, lift = self._correction(residual, imbalance)
-        pull = self.A.adjoint(change)
+        change, mean_change = self._correction(residual, imbalance)
+        back_projected = self.A.adjoint(change)
         state.u += change
-        state.pull += pull
-        state.mean = state.mean + lift * weight
-        return x + (self.filter(pull, 0.0) + lift)
+        state.back_projection += back_projected
+        state.mean = state.mean + mean_change * weight
+        return x + (self.filter(back_projected, 0.0) + mean_change)
 
     def project(self, q: Array, weight: float) -> tuple[Array, Array]:
         """x and u agree whichever inverse is used, so the one at hand will do."""
@@ -81,20 +80,22 @@ class Woodbury(System):
 
     def tune(self, least: float, most: float) -> None:
         """Make a new inverse, unless the one at hand is near enough."""
-        low, high = (max(1 / weight, self.gram.least_ridge) for weight in (most, least))
+        low, high = (max(1 / weight, self.data_gram.least_ridge) for weight in (most, least))
         if self.inverse is None or low < self.inverse.low or high > self.inverse.high:
-            self.inverse = self.gram.inverse(low, high)
+            self.inverse = self.data_gram.inverse(low, high)
             if self.mean_image is not None:
                 self.border = self.inverse(self.mean_image.reshape(-1))
-                self.pivot = read_dot(self.mean_image, self.border) + self.shift * self.A.shape[1]
-        self.too_coarse = 1 / least < min(self.inverse.low, self.gram.least_ridge)
+                self.pivot = (
+                    read_dot(self.mean_image, self.border) + self.gram.ridge * self.A.shape[1]
+                )
+        self.too_coarse = 1 / least < min(self.inverse.low, self.data_gram.least_ridge)
 
     def _correction(self, residual: Array, imbalance: Scalar) -> tuple[Array, Scalar]:
         """The changes in u and in the mean of x."""
         assert self.inverse is not None
-        xp, flat, lift = namespace(residual), residual.reshape(-1), 0.0
+        xp, flat, mean_change = namespace(residual), residual.reshape(-1), 0.0
         change = self.inverse(flat)
         if self.mean_image is not None:
-            lift = (xp.sum(xp.conj(self.border) * flat) + imbalance) / self.pivot
-            change -= self.border * lift
-        return change.reshape(residual.shape), lift
+            mean_change = (xp.sum(xp.conj(self.border) * flat) + imbalance) / self.pivot
+            change -= self.border * mean_change
+        return change.reshape(residual.shape), mean_change

@@ -10,10 +10,12 @@ from gpucs.methods.imaging.admm import ADMM
 from gpucs.operators import Operator
 from gpucs.operators.algebra import Product
 from gpucs.operators.views import Counted, reshaped
-from gpucs.problems.analysis import Aim, Analysis, PrimalDual
+from gpucs.priors.prior import norm_prior
+from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
+from gpucs.problems.certificate.duals import PrimalDual
+from gpucs.problems.certificate.search import Target
 from gpucs.problems.lasso import Lasso, Paired
-from gpucs.problems.priors import Prior
 
 INSIDE = 1 - 1e-5  # a dual entry below this lies within its ball, even in single precision
 
@@ -44,7 +46,7 @@ class Synthesis(Method):
             found = _as_analysis(problem)
             assert found is not None
             self._last = problem.misfit, found
-        W = self._last[1].prior.transform
+        W = self._last[1].prior.transforms[0]
         analysis = self._last[1].at(problem.lam / (W.tight or 1.0))
         yield Step(problem.origin, count=0)
         if isinstance(start, _Point):
@@ -66,17 +68,17 @@ def _as_analysis(problem: Lasso) -> Analysis | None:
     if B.basis is None and B.tight is None:
         return None
     B = Counted(reshaped(B, synthesis.oshape), A.tally)
-    return Analysis(B, problem.misfit, problem.dtype, False, Prior(synthesis.H))
+    return Analysis(B, problem.misfit, problem.dtype, norm_prior(synthesis.H))
 
 
 def _coefficients(problem: Analysis, step: Step, tol: float) -> Point:
     """Those that the dual marks as zero are made exactly so."""
-    point, W = step.point(), problem.prior.transform
+    point, W = step.point(), problem.prior.transforms[0]
     image = cast(point.x, problem.double)
     x = W.forward(image) / (W.tight or 1.0)
     if not isinstance(point, PrimalDual):
         return Point(x)
-    x *= abs(point.g) >= INSIDE
-    r, prior = problem.residual(image), problem.penalty(image)
-    aim = Aim(r, problem.misfit.value(r) + problem.lam * prior, prior, tol)
-    return _Point(x, replace(point, g=point.g.copy()).duals(problem, aim).y, point)
+    x *= abs(point.g[0]) >= INSIDE
+    r, prior = problem.residual(image), problem.prior_value(image)
+    target = Target(r, problem.misfit.value(r) + problem.lam * prior, prior, tol)
+    return _Point(x, problem.dual_search(target).start(point).y, point)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gpucs.backend import Array, kernels, on_host, threads
+from gpucs.backend import Array
 from gpucs.primitives import stencil as st
 from gpucs.primitives.jit import RUN, compiled, inlined, inner, real_scratch, scratch, times
+from gpucs.primitives.vectors import elementwise
 
 
 def admm_pass(
@@ -19,17 +20,20 @@ def admm_pass(
     stencil.sweep(_admm, "admm:admm_pass", x, w, relax, rescale, w_next, rhs)
 
 
-def nonneg_pass(
-    x: Array, v: Array, relax: float, rescale: float, weight: float, rhs: Array
-) -> None:
-    """The same for the split z = x ≥ 0, with v = z + g updated in place; rhs += weight·(z − g)."""
-    if on_host(x):
-        scalars = map(x.dtype.type, (relax, rescale, weight))
-        threads.share(_nonneg, x.size, x.size, x.ravel(), v.ravel(), *scalars, rhs.ravel())
-    else:
-        kernels.launch_over(
-            "admm:nonneg_pass", x, x.size, x, v, relax, rescale, weight, x.size, rhs
-        )
+def box_pass(
+    x: Array, w: Array, rho: float, low: float, high: float, relax: float, rescale: float,
+    w_next: Array, rhs: Array,
+) -> None:  # fmt: skip
+    """The same for a box, where z is the part of w between `low` and `high`.
+
+    z + g ← w + relax·(ρx − z);   w_next ← rescale·z + g;   rhs += rescale·z − g
+    """
+    elementwise(_box, "admm:box_pass", x, w, rho, low, high, relax, rescale, w_next, rhs)
+
+
+def average_box(w: Array, low: float, high: float, share: float, mean: Array) -> None:
+    """Move `mean` this share of the way to that g. With a share of 1 it is only written."""
+    elementwise(_average_box, "admm:average_box", w, low, high, share, mean)
 
 
 @compiled
@@ -120,18 +124,35 @@ def _plane_pixel(p: Any, q: Any, dp: Any, dq: Any, relax: float, rescale: float)
 
 
 @compiled
-def _nonneg(
-    start: int,
-    stop: int,
-    x: Array,
-    v: Array,
-    relax: float,
-    rescale: float,
-    weight: float,
-    rhs: Array,
-) -> None:
-    x, v, rhs = x[start:stop], v[start:stop], rhs[start:stop]
+def _box(
+    start: int, stop: int, x: Array, w: Array, rho: float, low: float, high: float, relax: float,
+    rescale: float, w_next: Array, rhs: Array,
+) -> None:  # fmt: skip
+    x, w, w_next, rhs = x[start:stop], w[start:stop], w_next[start:stop], rhs[start:stop]
     for i in range(x.size):
-        value = v[i] + relax * (x[i] - max(v[i], np.float32(0)))
-        v[i] = value * rescale if value > 0 else value
-        rhs[i] += weight * abs(v[i])
+        value = w[i] + relax * (rho * x[i] - _clip(w[i], low, high))
+        z = _clip(value, low, high)
+        g = value - z
+        w_next[i] = rescale * z + g
+        rhs[i] += rescale * z - g
+
+
+@compiled
+def _average_box(
+    start: int, stop: int, w: Array, low: float, high: float, share: float, mean: Array
+) -> None:
+    w, mean = w[start:stop], mean[start:stop]
+    if share != 1:
+        for i in range(w.size):
+            mean[i] += share * (w[i] - _clip(w[i], low, high) - mean[i])
+    elif mean.ctypes.data == w.ctypes.data:  # it vectorises only if it knows that they coincide
+        for i in range(w.size):
+            mean[i] -= _clip(mean[i], low, high)
+    else:
+        for i in range(w.size):
+            mean[i] = w[i] - _clip(w[i], low, high)
+
+
+@inlined
+def _clip(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value

@@ -6,14 +6,13 @@ dual y from the proximal map of its conjugate. Then
     image ← 2y − h;   h ← h + relax·(y − h);   mean ← mean + share·(y − mean).
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, kernels, on_host, threads
+from gpucs.backend import Array
 from gpucs.primitives.jit import compiled, inlined
-from gpucs.primitives.vectors import LIGHT, reals
+from gpucs.primitives.vectors import elementwise
 
 
 class DualStep(NamedTuple):
@@ -31,42 +30,26 @@ class DualStep(NamedTuple):
 
 def squares_step(step: DualStep) -> None:
     """y = (h + σr)/(1 + σ)."""
-    _run(_squares, "squares_step", *step)
+    elementwise(_squares, "splitting:squares_step", *step)
 
 
 def counts_step(step: DualStep, counts: Array) -> None:
     """y solves y = h − σ(μ − n/(1 + y)), for counts n of mean μ = n − r. Where n is zero, it is
     h − σμ within [−1, 0].
     """
-    _run(_counts, "counts_step", *step, counts)
+    elementwise(_counts, "splitting:counts_step", *step, counts)
 
 
 def right_side(
-    pull: Array, normal: Array, x: Array, a: float, b: float, c: float, q: Array
+    part: Array, normal: Array, x: Array, a: float, b: float, c: float, q: Array
 ) -> None:
-    """pull ← a·pull + b·normal + c·x;   q += pull."""
-    _run(_right_side, "right_side", pull, normal, x, a, b, c, q)
+    """part ← a·part + b·normal + c·x;   q += part."""
+    elementwise(_right_side, "splitting:right_side", part, normal, x, a, b, c, q)
 
 
 def accumulate(change: Array, x: Array, unit: float, keep: float, total: Array) -> None:
     """total ← keep·total + change;   change += unit·x."""
-    _run(_accumulate, "accumulate", change, x, unit, keep, total)
-
-
-def average_slack(v: Array, shift: float, share: float, mean: Array) -> None:
-    """Move `mean` this share of the way to the multiplier of x ≥ 0, shift·max(−v, 0)."""
-    _run(_average_slack, "average_slack", v, shift, share, mean)
-
-
-def _run(loop: Callable[..., None], kernel: str, *arguments: Any) -> None:
-    """Each pass treats the parts of a complex number alike."""
-    like = reals(arguments[0])
-    scalar = like.dtype.type if on_host(like) else float
-    flat = [reals(a) if getattr(a, "ndim", 0) else scalar(a) for a in arguments]
-    if on_host(like):
-        threads.share(loop, like.size, 2 * like.size // LIGHT, *flat)
-    else:
-        kernels.launch_over(f"splitting:{kernel}", like, like.size, like.size, *flat)
+    elementwise(_accumulate, "splitting:accumulate", change, x, unit, keep, total)
 
 
 @compiled
@@ -109,13 +92,13 @@ def _relax(
 
 @compiled
 def _right_side(
-    start: int, stop: int, pull: Array, normal: Array, x: Array, a: float, b: float, c: float,
+    start: int, stop: int, part: Array, normal: Array, x: Array, a: float, b: float, c: float,
     q: Array,
 ) -> None:  # fmt: skip
-    pull, normal, x, q = pull[start:stop], normal[start:stop], x[start:stop], q[start:stop]
+    part, normal, x, q = part[start:stop], normal[start:stop], x[start:stop], q[start:stop]
     for i in range(x.size):
-        pull[i] = a * pull[i] + b * normal[i] + c * x[i]
-        q[i] += pull[i]
+        part[i] = a * part[i] + b * normal[i] + c * x[i]
+        q[i] += part[i]
 
 
 @compiled
@@ -126,12 +109,3 @@ def _accumulate(
     for i in range(x.size):
         total[i] = keep * total[i] + change[i]
         change[i] += unit * x[i]
-
-
-@compiled
-def _average_slack(
-    start: int, stop: int, v: Array, shift: float, share: float, mean: Array
-) -> None:
-    v, mean = v[start:stop], mean[start:stop]
-    for i in range(v.size):
-        mean[i] += share * (shift * max(-v[i], np.float32(0)) - mean[i])

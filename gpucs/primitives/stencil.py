@@ -60,6 +60,22 @@ class Stencil:
         return (len(self.extents), *self.shape) if self.differenced else self.shape
 
     @property
+    def differenced_axes(self) -> tuple[int, ...]:
+        """The axes of an image along which ∇x = 0 makes it constant."""
+        return tuple(k + self.channelled for k, scale in enumerate(self.scales) if scale)
+
+    @property
+    def is_connected(self) -> bool:
+        """Whether ∇ ignores one constant only, and not one for each channel or free frame."""
+        return math.prod(self.shape[k] for k in self.differenced_axes) == math.prod(self.shape)
+
+    @property
+    def inverse_norm(self) -> float:
+        """A bound on ‖∇⁺‖₂."""
+        along = zip(self.extents, self.scales, strict=True)
+        return max((n / (2 * scale) for n, scale in along if scale), default=0.0)
+
+    @property
     def planar(self) -> bool:
         """Whether `huber.bands` can describe its curvature."""
         plain = self.differenced and self.boundary == NEUMANN and not self.channelled

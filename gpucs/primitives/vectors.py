@@ -1,5 +1,8 @@
 """Inner products and elementwise passes."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from gpucs.backend import Array, Scalar, empty, kernels, on_host, real_type, threads
@@ -13,6 +16,17 @@ def reals(x: Array) -> Array:
     """A flat view, in which the two parts of a complex number alternate."""
     flat = x if x.ndim == 1 else x.reshape(-1)
     return flat.view(real_type(x.dtype)) if x.dtype.kind == "c" else flat
+
+
+def elementwise(loop: Callable[..., None], kernel: str, *arguments: Any) -> None:
+    """Run a pass over arrays of one size, which treats the parts of a complex number alike."""
+    like = reals(arguments[0])
+    scalar = like.dtype.type if on_host(like) else float
+    flat = [reals(a) if getattr(a, "ndim", 0) else scalar(a) for a in arguments]
+    if on_host(like):
+        threads.share(loop, like.size, 2 * like.size // LIGHT, *flat)
+    else:
+        kernels.launch_over(kernel, like, like.size, like.size, *flat)
 
 
 def dot(x: Array, y: Array) -> Scalar:

@@ -1,216 +1,222 @@
-"""misfit(Ax) + λ·Σ|Tx|: total variation and ℓ1-analysis."""
+"""misfit(Ax) + λ·prior(x), for a sum of terms, such as total variation and a box."""
 
 import math
-from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from gpucs.backend import Array, cast, device_of, to_host, with_precision
-from gpucs.linear.choice import system_type
-from gpucs.linear.iterative import Iterative, onto_null_space
-from gpucs.linear.majoriser import majoriser
+from gpucs.backend import Array, cast, copied, device_of, to_host
+from gpucs.linear.gram_sum import GramSum, sum_of_spectra
+from gpucs.linear.iterative import onto_null_space
 from gpucs.linear.saddle import Saddle
-from gpucs.linear.spectral import Filter, own_basis
-from gpucs.linear.system import System
+from gpucs.linear.spectral import Filter
+from gpucs.linear.systems import Spectra, Systems, exact_solver
 from gpucs.operators import Operator
-from gpucs.operators.bases import COSINE, FOURIER, Basis
+from gpucs.operators.bases import FOURIER
 from gpucs.primitives.vectors import dot, norm, ratio, read_dot, scaled
-from gpucs.problems.base import Certificate, Point, Ray
-from gpucs.problems.flats import Flats
+from gpucs.priors.prior import Prior
+from gpucs.problems.base import Certificate, Point
+from gpucs.problems.certificate.duals import Duals, PrimalDual, in_double
+from gpucs.problems.certificate.null_space import NullSpace, is_blind_to
+from gpucs.problems.certificate.proof import prove
+from gpucs.problems.certificate.search import DualSearch, Target
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.penalised import Penalised
-from gpucs.problems.priors import Prior
-from gpucs.problems.proof import mean_image, prove
-from gpucs.problems.restoration import Duals, in_double, restore_field
-
-# How freely y moves, in units of mean|Tx|/λ. Tuned on photographs from 25% of their DCT; an
-# iterative solve gets less, because the system's condition grows with it.
-FREEDOM, ITERATIVE_FREEDOM = 3000.0, 0.1
-
-
-class Aim(NamedTuple):
-    """The point that is being certified, and the gap that is wanted."""
-
-    r: Array
-    objective: float
-    prior: float  # its value, without λ
-    tol: float
-
-
-@dataclass
-class PrimalDual(Point):
-    g: Array  # the prior's dual field
-    y: Array = None  # the misfit's, over λ, if the method keeps it apart from x
-    slack: Array = None  # the multiplier of x ≥ 0
-
-    def carried(self) -> Point:
-        return replace(self, y=None)
-
-    def duals(self, problem: "Analysis", aim: Aim) -> Duals:
-        """The method's best offer to the certificate."""
-        raise NotImplementedError
-
-    def polished(self, problem: "Analysis", aim: Aim, duals: Duals, pull: Array) -> Duals:
-        """The offer with a better g and slack, now that y is fixed and Aᴴy is `pull`."""
-        return duals
 
 
 class Analysis(Penalised):
-    def __init__(
-        self, A: Operator, misfit: Misfit, dtype: np.dtype, nonneg: bool, prior: Prior
-    ) -> None:
-        super().__init__(A, misfit, dtype, nonneg)
-        self.prior, self.flats = prior, None
-        self._kept: dict[Any, Any] = {}  # systems and spectra, which serve at every λ
-        self.levels, self.flat_residual = self.xp.zeros((), dtype=self.double), self.b
-        axes, self.given = prior.flat_axes, self.given._replace(column=self.typical_curvature**0.5)
-        if prior.reach is None and self._ignores_mean():
-            axes = tuple(range(len(A.ishape)))
-        if axes is not None:
-            self.flats = Flats(A, axes, self.levels, self.typical_curvature)
-            self.levels = cast(self.flats.fit(misfit, nonneg), self.double)
-            self.given = self.given._replace(mean_image=self.flats.mean_image)
-            if self.flats.mean_image is not None:
-                self.flat_residual = misfit.residual(self.flats.measured(self.levels))
-        self.flat_objective = misfit.value(self.flat_residual)
+    def __init__(self, A: Operator, misfit: Misfit, dtype: np.dtype, prior: Prior) -> None:
+        super().__init__(A, misfit, dtype)
+        if not prior.penalties:
+            raise ValueError(f"The prior is only the constraint {prior}; add a penalty to it.")
+        self.prior = prior
+        # The size of each TᴴT: one for plain differences, and for an orthonormal transform.
+        self.gram_scales = tuple(map(self._gram_scale, prior.transforms))
+        self.gram_scale = self.gram_scales[0]
+        absorber, null, seen_by = self._choose_absorber()
+        self.given = self.given._replace(
+            column_norm=self.typical_curvature**0.5,
+            column_norms=tuple(scale**0.5 for scale in self.gram_scales[: len(prior.penalties)]),
+            absorber=absorber,
+            null_space=null,
+            seen_by=seen_by,
+        )
+        self._fit_null_image()
 
         # The exact solve of ADMM's system, if there is one, and the form of the prior that it uses.
         self.split_prior = prior.circulant() if A.basis == FOURIER and not A.tight else prior
-        one_level = self.flats is None or self.flats.single
-        self.exact = (
-            system_type(A, self.split_prior.transform, one_level) if misfit.quadratic else None
-        )
+        self.exact = exact_solver(A, self.split_prior.transforms) if misfit.quadratic else None
+        if self.exact is None:
+            self.split_prior = prior
+        mean_image = None if null is None else null.mean_image
+        if null is None and any(T.stencil is not None for T in prior.transforms):
+            mean_image = self._null_space(tuple(range(len(A.ishape)))).mean_image
+        self.systems = Systems(A, self.b, self.split_prior.transforms, self.exact, mean_image)
 
-    def _ignores_mean(self) -> bool:
-        T = self.prior.transform
-        return T.rounding < 1e-15 and mean_image(T, self.zeros() + 1, self.gain, float) is None
-
-    def with_data(self, A: Operator, misfit: Misfit) -> Self:
-        return type(self)(A, misfit, self.dtype, self.nonneg, self.prior)
-
-    def penalty(self, x: Array) -> float:
-        return self.prior.value(cast(x, self.double))
-
-    def flat(self) -> Array:
-        return self.zeros() if self.flats is None else self.flats.image(self.levels)
-
-    def flattened(self, x: Array) -> Array:
-        T, x = self.prior.transform, cast(x, self.double)
-        if self.prior.reach is not None:
-            return self.flat()
-        if (saddle := self.saddle(0)) is not None:
-            return device_of(x).put(saddle.flattened(to_host(x)))
-        basis, _, values = self.spectra(x)
-        return onto_null_space(T, Filter(basis, values, values, x), x)
-
-    def back_projection(self) -> Array:
-        """One steepest descent step on the misfit from `flat`: a start, and the scale of x."""
-        direction = self._without_levels(self.A.adjoint(self.flat_residual))
-        image = self.A.forward(direction)
-        direction = scaled(ratio(norm(direction), norm(image)) ** 2, direction)
-        direction += self.levels
-        return direction
-
-    def _without_levels(self, image: Array) -> Array:
-        if self.flats is not None:
-            image -= self.flats.sums(image) / self.flats.pixels
-        return image
-
-    @cached_property
-    def gain(self) -> float:
-        """The size of TᴴT: one for plain differences, and for an orthonormal transform."""
-        T = self.prior.transform
+    def _gram_scale(self, T: Operator) -> float:
         if T.stencil is not None or T.tight:
-            return T.tight or max(self.prior.stencil.scales) ** 2
-        image = T.forward(x := self.probe())
+            return T.tight or max(T.stencil.scales) ** 2  # type: ignore[union-attr]
+        x = self.probe()
+        image = T.forward(x)
         return float(dot(image, image) / dot(x, x)) or 1.0
 
+    def _null_space(self, axes: tuple[int, ...]) -> NullSpace:
+        zero = self.xp.zeros((), dtype=self.double)
+        return NullSpace(self.A, axes, zero, self.typical_curvature)
+
+    def _choose_absorber(self) -> tuple[int | None, NullSpace | None, tuple[int, ...]]:
+        """The first term that can absorb the dual's residual, its null space, and the terms that
+        see that space. With no such term, the space is that of the constants, if all ignore them.
+        """
+        prior = self.prior
+        box = () if prior.box is None else (len(prior.penalties),)
+
+        def seeing(image: Array, places: list[int]) -> tuple[int, ...]:
+            scales = self.gram_scales
+            return tuple(
+                k for k in places if not is_blind_to(prior.transforms[k], image, scales[k])
+            )
+
+        places = list(range(len(prior.penalties)))
+        for k, term in enumerate(prior.penalties):
+            if term.inverse_norm is None:
+                continue
+            if term.null_axes is None:
+                return k, None, ()
+            null, others = self._null_space(term.null_axes), places[:k] + places[k + 1 :]
+            seen_by = seeing(null.image(null.random_constants()), others) if others else ()
+            if null.mean_image is not None or not seen_by:  # or y could not balance those terms
+                return k, null, seen_by + box
+        if seeing(self.zeros() + 1, places):
+            return None, None, ()
+        return None, self._null_space(tuple(range(len(self.A.ishape)))), box
+
+    def _fit_null_image(self) -> None:
+        """It is `constants` spread over the image, and has the residual `null_residual`."""
+        prior, null = self.prior, self.given.null_space
+        self.null_residual = self.b
+        if null is not None:
+            self.constants = cast(null.fit(self.misfit, prior), self.double)
+            if null.mean_image is not None:
+                self.null_residual = self.misfit.residual(null.measured(self.constants))
+        else:
+            self.constants = prior.feasible(self.xp.zeros((), dtype=self.double))
+            if not prior.homogeneous:  # then the box may leave zero out
+                self.null_residual = self.residual(self.null_image())
+        self.null_misfit = self.misfit.value(self.null_residual)
+        if len(prior.penalties) > 1 or not prior.homogeneous:
+            self.null_prior = self.prior_value(self.null_image())
+
+    @property
+    def has_absorber(self) -> bool:
+        """Whether a term has a known null space and a fast pseudo-inverse."""
+        return self.given.absorber is not None
+
+    def with_data(self, A: Operator, misfit: Misfit) -> Self:
+        return type(self)(A, misfit, self.dtype, self.prior)
+
+    def prior_value(self, x: Array) -> float:
+        return self.prior.value(cast(x, self.double))
+
+    def prior_vanishes(self, x: Array) -> bool:
+        if all(term.penalty.homogeneous for term in self.prior.penalties):
+            return super().prior_vanishes(x)
+        return self.prior_value(x) == 0
+
+    def feasible(self, x: Array) -> Array:
+        return self.prior.feasible(x)
+
+    def null_image(self) -> Array:
+        image = self.zeros()
+        image[...] = self.constants
+        return image
+
+    def onto_null_space(self, x: Array) -> Array:
+        if self.has_absorber:
+            return self.null_image()
+        x = cast(x, self.double)
+        if (saddle := self.saddle(0)) is not None:
+            return device_of(x).put(saddle.onto_null_space(to_host(x)))
+        transforms = self.prior.transforms[: len(self.prior.penalties)]
+        gram, spectra = GramSum(transforms, [1.0] * len(transforms)), self.spectra(x)
+        values = sum_of_spectra([(each, 1.0) for each in spectra.terms.values()], gram.ridge)
+        return onto_null_space(gram, Filter(spectra.basis, values, values, x), x)
+
+    def first_guess(self) -> Array:
+        """One steepest descent step on the misfit from `null_image`. It gives the scale of x."""
+        direction = self.A.adjoint(self.null_residual)
+        if (null := self.given.null_space) is not None:
+            direction -= null.sums(direction) / null.pixels
+        image = self.A.forward(direction)
+        direction = scaled(ratio(norm(direction), norm(image)) ** 2, direction)
+        direction += self.constants
+        return direction
+
     @cached_property
-    def length(self) -> float:
+    def coefficient_scale(self) -> float:
         """A first guess at the mean of |Tx|."""
-        guess = self.prior.value(self.back_projection()) / self.prior.groups
-        square = read_dot(self.flat_residual, self.flat_residual) / self.typical_curvature
-        return guess or (self.gain * square / self.A.shape[1]) ** 0.5 or 1.0
+        guess = self.prior.value(self.first_guess()) / self.prior.size
+        square = read_dot(self.null_residual, self.null_residual) / self.typical_curvature
+        return guess or (self.gram_scale * square / self.A.shape[1]) ** 0.5 or 1.0
 
     def first_lam(self) -> float:
-        if self.prior.reach is None and (saddle := self.saddle(0)) is not None:
-            return saddle.gain * norm(self.flat_residual) / self.b.size**0.5  # in any units
+        if not self.has_absorber and (saddle := self.saddle(0)) is not None:
+            return saddle.gain * norm(self.null_residual) / self.b.size**0.5  # in any units
         # A blur passes the picture far more strongly than it does a typical direction.
-        picture = self.back_projection()
+        picture = self.first_guess()
         picture -= self.xp.mean(picture)
         image = self.A.forward(picture)
         curvature = float(ratio(dot(image, image), dot(picture, picture)))
-        curvature = self.misfit.stiffness * max(self.typical_curvature, curvature / 4)
-        return curvature * self.length / self.gain
+        curvature = self.misfit.curvature_scale * max(self.typical_curvature, curvature / 4)
+        return curvature * self.coefficient_scale / self.gram_scale
 
-    def system(self, dtype: np.dtype, shift: float = 0.0) -> System:
-        if dtype not in self._kept or self._kept[dtype].shift != shift:
-            like, T = self.xp.zeros(1, dtype=dtype), self.split_prior.transform
-            self._kept[dtype] = (self.exact or Iterative)(
-                self.A, T, shift, like, self.given.mean_image
-            )
-        return self._kept[dtype]
-
-    def spectra(self, like: Array) -> tuple[Basis, Array, Array]:
-        """A fast basis, and in it maps above AᴴA and TᴴT. That for T is exact if T declares it."""
-        T = self.prior.transform
-        basis = T.basis if T.basis is not None and not T.tight else COSINE
-        if (key := ("spectra", like.dtype)) not in self._kept:
-            first = majoriser(self.A, basis, with_precision(self.b, like.dtype))
-            if own_basis(T) is not None:
-                self._kept[key] = basis, first, T.eigenvalues(like)
-            else:
-                self._kept[key] = basis, first, majoriser(T, basis, self.prior.field(like))
-        return self._kept[key]
+    def spectra(self, like: Array) -> Spectra:
+        return self.systems.spectra(self.prior.transforms, like)
 
     def saddle(self, products: int) -> Saddle | None:
-        """The explicit Newton system, if A and T can be read in so many products and it fits."""
-        if self._kept.get("saddle") is None and self._kept.get("tried", -1) < products:
-            members = self.prior.members
-            parts = self.A, self.prior.transform
-            self._kept["tried"] = products
-            self._kept["saddle"] = Saddle.of(
-                *parts, self.zeros(), partial(members, self.double), self.misfit.stiffness, products
-            )
-        return self._kept["saddle"]
+        """The explicit Newton system of a sum of norms, if A and T can be read in so many products
+        and it fits.
+        """
+        if (term := self.prior.sole_norm) is None:
+            return None
 
-    def freedom(self, aim: Aim) -> float:
-        """The weight of AᴴA in a projection onto the dual's equality."""
-        freedom = FREEDOM if self.exact else ITERATIVE_FREEDOM
-        return (
-            freedom * aim.prior / self.prior.groups / self.lam or self.gain / self.typical_curvature
-        )
+        def build(products: int) -> Saddle | None:
+            cones, curvature = partial(term.cones, self.double), self.misfit.curvature_scale
+            return Saddle.of(self.A, term.transform, self.zeros(), cones, curvature, products)
 
-    def _certify(self, point: Point, tol: float) -> Certificate:
-        x = cast(point.x, self.dtype)  # no method writes to the x of a point
-        if self.nonneg:
-            x = self.xp.maximum(x, 0.0)
-        r, prior = self.residual(x), self.penalty(x)
+        return self.systems.saddle(build, products)
+
+    def dual_search(self, target: Target) -> DualSearch:
+        parts = self.given, self.misfit, self.prior, self.split_prior, self.systems
+        return DualSearch(*parts, self.lam, target)
+
+    def certify(self, point: Point, tol: float) -> Certificate:
+        if self.is_trivial:
+            return self.trivial_certificate()
+        unrounded = point.x
+        x = self.feasible(cast(unrounded, self.dtype))  # no method writes to the x of a point
+        r, prior = self.residual(x), self.prior_value(x)
         objective = self.misfit.value(r) + self.lam * prior
-        bound, ray = 0.0, (0.0, 0.0)
-        if isinstance(point, PrimalDual) and not math.isnan(objective):
-            bound, ray = self._bound(
-                x, point, Aim(r, min(objective, self.flat_objective), prior, tol)
-            )
-        return Certificate(x, objective, bound, prior=prior, ray=ray)
+        found = Certificate(x, objective, 0.0, prior=prior)
+        if not isinstance(point, PrimalDual) or math.isnan(objective):
+            return self.reviewed(found, unrounded, tol)
 
-    def _bound(self, x: Array, point: PrimalDual, aim: Aim) -> tuple[float, Ray]:
-        prior, duals = self.prior, point.duals(self, aim)
-        if self.flats is not None and prior.reach is not None:
-            self.flats.balance(duals.y, self.misfit.curvature(duals.y, self.lam), duals.slack)
-        offers, y = [duals], duals.y
-        del duals
-
-        def complete(pull: Array) -> tuple[Array, Array | None]:
-            _, g, slack = in_double(point.polished(self, aim, offers.pop(), pull))
-            if slack is not None and self.flats is not None and prior.reach is not None:
-                slack = self.flats.absorb(y, pull, slack)
-            if prior.reach is not None:
-                restore_field(prior, pull, g, slack)
-            return g, slack
-
-        if (proof := prove(self.given, prior, x, aim.prior, y, complete)) is None:
-            return 0.0, (0.0, 0.0)
-        return self.misfit.bound(y, self.lam, *proof), self.misfit.ray(y, *proof)
+        search = self.dual_search(Target(r, min(objective, self.null_objective), prior, tol))
+        duals, rhos = search.start(point), point.rhos
+        moved, restored = search.moves_y(point), point.restored
+        del point  # the fields are the largest arrays of a solve, so each version goes when it can
+        search.balance(duals)
+        back_projection = self.A.adjoint(duals.y)
+        if restored:
+            duals = Duals(duals.y, tuple(map(copied, duals.g)))
+        elif not moved:
+            duals = Duals(duals.y, search.move_fields(duals, rhos, back_projection))
+        duals = Duals(duals.y, in_double(duals.g))
+        duals, back_projection = search.restore(duals, back_projection)
+        proof, y = prove(self.given, self.prior, x, duals, back_projection), duals.y
+        del duals, back_projection
+        if proof is not None:
+            bound, ray = self.misfit.bound(y, self.lam, *proof), self.misfit.ray(y, *proof)
+            found = Certificate(x, objective, bound, prior=prior, ray=ray)
+        return self.reviewed(found, unrounded, tol)

@@ -14,10 +14,10 @@ from gpucs.operators.sizes import PROBES, column_sizes
 from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import read_grams
 from gpucs.problems.base import Certificate, Point
+from gpucs.problems.certificate.proof import prove_lasso
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.norms import Norms
 from gpucs.problems.penalised import Penalised
-from gpucs.problems.proof import prove_lasso
 
 
 @dataclass
@@ -48,19 +48,20 @@ class Lasso(Penalised):
         weights: Array = None,
         norms: Norms | None = None,
     ) -> None:
-        super().__init__(A, misfit, dtype, nonneg)
+        super().__init__(A, misfit, dtype)
+        self.nonneg = nonneg
         xp, self.norms, self.weighted = self.xp, norms or Norms(), weights is not None
         self.weights = xp.ones(A.ishape) if weights is None else weights
         self.free = self.weights == 0
         self.has_free = weights is not None and bool(xp.any(self.free))
         self._inverse_weights = xp.where(self.free, 0.0, 1 / (self.weights + self.free))
         self.back_projection = A.adjoint(self.b)
-        self._flat: Array = None
+        self._null_image: Array = None
         self.span: Span | None = None  # of the free columns, if they are few and have no sign
         if self.has_free and not nonneg:
             self.span = Span.of(A, self.free, self.b)
-            self._flat = self.refitted(self.zeros())
-            self.flat_objective = misfit.value(self.residual(self._flat))
+            self._null_image = self.refitted(self.zeros())
+            self.null_misfit = misfit.value(self.residual(self._null_image))
 
     def with_data(self, A: Operator, misfit: Misfit) -> Self:
         weights = self.weights if self.weighted else None
@@ -82,50 +83,63 @@ class Lasso(Penalised):
             sizes = column_sizes(self.A, self.xp.ones_like(self.b), PROBES)
         else:
             sizes = self.A.matrix.column_squares().like(self.b).reshape(scales.shape) ** 0.5
-        pulls = self.norms.sizes(sizes) * self._inverse_weights
-        largest = float(self.xp.max(pulls))
-        return float(self.xp.min(self.xp.where(pulls > 1e-13 * largest, pulls, largest))) or 1.0
+        pressures = self.norms.sizes(sizes) * self._inverse_weights
+        largest = float(self.xp.max(pressures))
+        return (
+            float(self.xp.min(self.xp.where(pressures > 1e-13 * largest, pressures, largest)))
+            or 1.0
+        )
 
-    def penalty(self, x: Array) -> float:
+    def prior_value(self, x: Array) -> float:
         return float(self.norms.total(cast(x, self.double), self.weights))
 
     def pressure(self, correlation: Array) -> Array:
         return self.norms.pressure(correlation, self.nonneg)
 
-    def peak(self, correlation: Array) -> float:
+    def dual_norm(self, correlation: Array) -> float:
         return float(self.xp.max(self.pressure(correlation) * self._inverse_weights))
 
     def first_lam(self) -> float:
-        return max(self.peak(self.back_projection), 0.0) or 1.0
+        return max(self.dual_norm(self.back_projection), 0.0) or 1.0
 
     def origin(self) -> Fitted:
         return Fitted(self.zeros(), self.b, self.back_projection)
 
-    def flat(self) -> Array:
-        return self.zeros() if self._flat is None else self._flat
+    def null_image(self) -> Array:
+        return self.zeros() if self._null_image is None else self._null_image
 
-    def _certify(self, point: Point, tol: float) -> Certificate:
+    def feasible(self, x: Array) -> Array:
+        return self.xp.maximum(x, 0.0) if self.nonneg else x
+
+    def certify(self, point: Point, tol: float) -> Certificate:
+        if self.is_trivial:
+            return self.trivial_certificate()
+        return self.reviewed(self._certificate(point), point.x, tol)
+
+    def _certificate(self, point: Point) -> Certificate:
         x, drift = point.x.astype(self.dtype), 0.0
         wide = cast(x, self.double)
         if isinstance(point, Fitted):
-            r, pull = point.r, point.correlation
+            r, correlation = point.r, point.correlation
             misfit = self.misfit.value(r if self.dtype == self.double else self.residual(x))
-            fitted, pulled = read_grams((r, self.b - r), (pull, cast(point.x, self.double)))
-            drift = abs(fitted[1] - pulled[1])
+            fitted, correlated = read_grams(
+                (r, self.b - r), (correlation, cast(point.x, self.double))
+            )
+            drift = abs(fitted[1] - correlated[1])
         else:
             misfit = self.misfit.value(r := self.residual(x))
             r = point.y if isinstance(point, Paired) else r
-            pull = self.A.adjoint(r)
-        prior = self.penalty(x)
+            correlation = self.A.adjoint(r)
+        prior = self.prior_value(x)
         objective = misfit + self.lam * prior
         if self.has_free:
-            r, pull = self._off_free_columns(x, r, pull)
+            r, correlation = self._off_free_columns(x, r, correlation)
         terms = self.norms, self.weights, self.nonneg
-        if (proof := prove_lasso(self.given, *terms, wide, r, pull)) is None:
+        if (proof := prove_lasso(self.given, *terms, wide, r, correlation)) is None:
             return Certificate(x, objective, 0.0, prior=prior)
-        peak = max(proof.peak, 1e-30 * self.lam)  # it is zero if nothing pushes
-        bound = self.misfit.bound(r, self.lam, peak, proof.excess) - drift
-        ray = self.misfit.ray(r, peak, proof.excess)
+        dual_norm = max(proof.dual_norm, 1e-30 * self.lam)  # it is zero if nothing pushes
+        bound = self.misfit.bound(r, self.lam, dual_norm, proof.excess) - drift
+        ray = self.misfit.ray(r, dual_norm, proof.excess)
         return Certificate(x, objective, max(bound, 0.0), prior=prior, ray=ray)
 
     @cached_property
@@ -144,7 +158,7 @@ class Lasso(Penalised):
                 x = x + fit(ColumnScaled(self.A, self._free_scales), r).x * self._free_scales
         return x
 
-    def _off_free_columns(self, x: Array, r: Array, pull: Array) -> tuple[Array, Array]:
+    def _off_free_columns(self, x: Array, r: Array, correlation: Array) -> tuple[Array, Array]:
         """A weight of zero leaves no room, so r must be made orthogonal to that column.
 
         Under x ≥ 0 it only must not lean towards the column, so not all of them are taken.
@@ -152,12 +166,12 @@ class Lasso(Penalised):
         if self.span is not None:
             r = self.span.rest(self.span.rest(r))  # the second removes the rounding of the first
             return r, self.A.adjoint(r)
-        chosen = (x > 0) | (pull > 0) if self.nonneg else self.free
+        chosen = (x > 0) | (correlation > 0) if self.nonneg else self.free
         for _ in range(5):
             r = fit(ColumnScaled(self.A, self._free_scales * chosen), r).residual
-            pull = self.A.adjoint(r)
-            leaning = self.free & ~chosen & (pull > 0 if self.nonneg else pull != 0)
+            correlation = self.A.adjoint(r)
+            leaning = self.free & ~chosen & (correlation > 0 if self.nonneg else correlation != 0)
             if not bool(self.xp.any(leaning)):
                 break
             chosen = chosen | leaning
-        return r, pull
+        return r, correlation

@@ -16,7 +16,7 @@ class Misfit:
     """`b` is in double precision. A dual point y stands for minus the gradient at Ax."""
 
     quadratic: bool  # whether it is ½‖r‖², which exact linear solves and `sigma=` need
-    stiffness = 1.0  # its typical second derivative
+    curvature_scale = 1.0  # its typical second derivative
 
     def __init__(self, b: Array) -> None:
         self.b = with_precision(b, np.float64)
@@ -64,12 +64,12 @@ class Misfit:
         """A pass with the proximal map of the conjugate."""
         raise NotImplementedError
 
-    def bound(self, y: Array, lam: float, peak: float = 1.0, excess: float = 0.0) -> float:
-        """Its share of the dual at t·y, less t·excess, for a good t between 0 and λ/peak."""
+    def bound(self, y: Array, lam: float, dual_norm: float = 1.0, excess: float = 0.0) -> float:
+        """Its share of the dual at t·y, less t·excess, for a good t between 0 and λ/dual_norm."""
         raise NotImplementedError
 
-    def ray(self, y: Array, peak: float, excess: float = 0.0) -> Ray:
-        """What bounds the optimum at any λ or σ, if y/peak is feasible at λ = 1."""
+    def ray(self, y: Array, dual_norm: float, excess: float = 0.0) -> Ray:
+        """What bounds the optimum at any λ or σ, if y/dual_norm is feasible at λ = 1."""
         return 0.0, 0.0
 
 
@@ -99,16 +99,16 @@ class Squares(Misfit):
     def dual_step(self, step: splitting.DualStep) -> None:
         splitting.squares_step(step)
 
-    def bound(self, y: Array, lam: float, peak: float = 1.0, excess: float = 0.0) -> float:
+    def bound(self, y: Array, lam: float, dual_norm: float = 1.0, excess: float = 0.0) -> float:
         inner, length = self.ray(y, 1.0, excess)
         if not (inner > 0 and length > 0):
             return 0.0
-        t = min(lam / peak, inner / length / length)
+        t = min(lam / dual_norm, inner / length / length)
         return t * inner - 0.5 * (t * length) ** 2
 
-    def ray(self, y: Array, peak: float, excess: float = 0.0) -> Ray:
+    def ray(self, y: Array, dual_norm: float, excess: float = 0.0) -> Ray:
         square, inner, _ = read_grams((y, self.b))[0]
-        return (inner - excess) / peak, square**0.5 / peak
+        return (inner - excess) / dual_norm, square**0.5 / dual_norm
 
 
 class Counts(Misfit):
@@ -127,7 +127,7 @@ class Counts(Misfit):
         super().__init__(self.counts - self.background)
         self.xp, self._counts, self.lit = namespace(counts), Constant(self.counts), self.counts > 0
         self._inverse = Constant(self.lit / (self.counts + ~self.lit))  # zero where n is
-        self.stiffness = 1 / (float(self.xp.mean(self.counts)) or 1.0)
+        self.curvature_scale = 1 / (float(self.xp.mean(self.counts)) or 1.0)
 
     def mapped(self, change: Callable[[Array], Array]) -> Self:
         return type(self)(change(self.counts), change(self.background))
@@ -165,10 +165,10 @@ class Counts(Misfit):
     def dual_step(self, step: splitting.DualStep) -> None:
         splitting.counts_step(step, self._counts.like(step.r))
 
-    def bound(self, y: Array, lam: float, peak: float = 1.0, excess: float = 0.0) -> float:
+    def bound(self, y: Array, lam: float, dual_norm: float = 1.0, excess: float = 0.0) -> float:
         xp = self.xp
         if bool(xp.any((y > 0) & ~self.lit)):
             return 0.0
-        t = min(lam / max(peak, 1.0), (1 - 1e-15) / max(float(xp.max(-y)), 1e-300))
+        t = min(lam / max(dual_norm, 1.0), (1 - 1e-15) / max(float(xp.max(-y)), 1e-300))
         value = dot(self.counts, xp.log1p(t * y)) - t * (dot(self.background, y) + excess)
         return max(0.0, float(value))

@@ -12,22 +12,25 @@ from gpucs.backend import Array, cast, device_of, namespace
 from gpucs.operators import Operator
 from gpucs.primitives.vectors import norm
 from gpucs.problems.base import Certificate, Point
+from gpucs.problems.certificate.proof import Given
+from gpucs.problems.certificate.zero import fits_to_rounding, vanishes_to_rounding
 from gpucs.problems.misfits import Misfit
-from gpucs.problems.proof import Given, is_flat, is_rounding
 
 
 class Penalised:
     """For x of `dtype`. A subclass is the prior. Certificates are computed in double precision."""
 
-    def __init__(self, A: Operator, misfit: Misfit, dtype: np.dtype, nonneg: bool) -> None:
-        self.A, self.dtype, self.nonneg = A, dtype, nonneg
+    def __init__(self, A: Operator, misfit: Misfit, dtype: np.dtype) -> None:
+        self.A, self.dtype = A, dtype
         self.misfit, self.b = misfit, misfit.b
         self.double = np.result_type(dtype, np.float64)
         self.xp = namespace(self.b)
         self.lam = 1.0
-        self.flat_objective = misfit.value(self.b)  # that of `flat`
+        self.null_misfit = misfit.value(self.b)  # that of `null_image`
+        self.null_prior = 0.0  # and its prior, which a box or a second term can raise
+        self.gram_scale = 1.0  # the square of the prior's units
         self.given = Given(A, float(self.xp.max(abs(self.b))))
-        self._size = misfit.stiffness * norm(self.b) ** 2
+        self._size = misfit.curvature_scale * norm(self.b) ** 2
 
     def at(self, lam: float) -> Self:
         """The same problem at another λ. What was computed for this one is shared."""
@@ -40,47 +43,62 @@ class Penalised:
         raise NotImplementedError
 
     def certify(self, point: Point, tol: float) -> Certificate:
-        if self.is_trivial:
-            return Certificate(cast(self.flat(), self.dtype), 0.0, 0.0)
-        found = self._certify(point, tol)
-        if (
-            self.flat_objective <= found.objective
-            and self._rounded_flat_objective <= found.objective
-        ):
-            flat = cast(self.flat(), self.dtype)
-            found = replace(found, x=flat, objective=self._rounded_flat_objective, prior=0.0)
+        """The objective of x in its own type, and a bound."""
+        raise NotImplementedError
+
+    def trivial_certificate(self) -> Certificate:
+        return Certificate(cast(self.null_image(), self.dtype), 0.0, 0.0)
+
+    def reviewed(self, found: Certificate, unrounded: Array, tol: float) -> Certificate:
+        """`found`, unless `null_image` is better or the optimum is zero.
+
+        It is marked as exhausted if only the rounding of x to its own type holds the gap up.
+        """
+        if self.null_objective <= found.objective:
+            x, misfit, prior = self._rounded_null_image()
+            if (objective := misfit + self.lam * prior) <= found.objective:
+                found = replace(found, x=x, objective=objective, prior=prior)
         if found.meets(tol):
             return found
-        x = self.xp.maximum(point.x, 0.0) if self.nonneg else point.x
+        x = self.feasible(unrounded)
         if found.objective <= 1e-10 * self._size + self.lam * found.prior and self.is_zero_at(x):
             return Certificate(x.astype(self.dtype), 0.0, 0.0)
         if self.dtype == self.double or x.dtype != self.double:
             return found
-        finer = self.misfit.value(self.residual(x)) + self.lam * self.penalty(x)
-        exhausted = replace(found, objective=min(finer, self.flat_objective)).gap < found.gap / 100
+        finer = self.misfit.value(self.residual(x)) + self.lam * self.prior_value(x)
+        exhausted = replace(found, objective=min(finer, self.null_objective)).gap < found.gap / 100
         return replace(found, exhausted=exhausted)
 
-    @cached_property
-    def _rounded_flat_objective(self) -> float:
-        if self.dtype == self.double:
-            return self.flat_objective
-        return self.misfit.value(self.residual(cast(self.flat(), self.dtype)))
+    @property
+    def null_objective(self) -> float:
+        return self.null_misfit + self.lam * self.null_prior
 
-    def _certify(self, point: Point, tol: float) -> Certificate:
-        """The objective of x in its own type, and a bound."""
+    def _rounded_null_image(self) -> tuple[Array, float, float]:
+        """`null_image` in the type of x, its misfit and its prior."""
+        x = self.feasible(cast(self.null_image(), self.dtype))
+        if self.dtype == self.double:
+            return x, self.null_misfit, self.null_prior
+        return x, self._rounded_null_misfit, self.null_prior and self.prior_value(x)
+
+    @cached_property
+    def _rounded_null_misfit(self) -> float:
+        return self.misfit.value(self.residual(self.feasible(cast(self.null_image(), self.dtype))))
+
+    def feasible(self, x: Array) -> Array:
+        """The nearest x that meets the prior's constraints."""
         raise NotImplementedError
 
-    def penalty(self, x: Array) -> float:
+    def prior_value(self, x: Array) -> float:
         """The prior's value, without λ."""
         raise NotImplementedError
 
-    def flat(self) -> Array:
-        """The best x for which the prior is zero, or zero itself."""
+    def null_image(self) -> Array:
+        """The best x that is known in the null space of the prior, within any constraints."""
         return self.zeros()
 
-    def flattened(self, x: Array) -> Array:
+    def onto_null_space(self, x: Array) -> Array:
         """The x of prior zero that a growing λ leads to from this one."""
-        return self.flat()
+        return self.null_image()
 
     def first_lam(self) -> float:
         """A λ on the large side, from which to search."""
@@ -99,24 +117,22 @@ class Penalised:
         return cast(device_of(self.b).put(values), dtype or self.double)
 
     @cached_property
-    def gain(self) -> float:
-        """The square of the prior's units."""
-        return 1.0
-
-    @cached_property
     def unit_noise_lam(self) -> float:
         """The λ at which white residuals of size one would move the least sensitive part of x."""
-        return float((self.typical_curvature / self.gain) ** 0.5)
+        return float((self.typical_curvature / self.gram_scale) ** 0.5)
 
     @cached_property
     def is_trivial(self) -> bool:
-        """Whether `flat` fits the data to rounding, and so is the answer at every λ."""
-        near = self.flat_objective <= 1e-17 * self._size
-        return near and (self.flat_objective == 0 or self.is_zero_at(self.flat()))
+        """Whether `null_image` fits the data to rounding, and so is the answer at every λ."""
+        near = self.null_misfit <= 1e-17 * self._size and self.null_prior == 0
+        return near and (self.null_misfit == 0 or self.is_zero_at(self.null_image()))
 
     def is_zero_at(self, x: Array) -> bool:
         x = cast(x, self.double)
-        return is_flat(self.penalty, x) and is_rounding(self.A, self.b, x, self.residual(x))
+        return self.prior_vanishes(x) and fits_to_rounding(self.A, self.b, x, self.residual(x))
+
+    def prior_vanishes(self, x: Array) -> bool:
+        return vanishes_to_rounding(self.prior_value, x)
 
     @cached_property
     def typical_curvature(self) -> float:

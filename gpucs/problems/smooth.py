@@ -11,7 +11,7 @@ from gpucs.backend import Array, cast, device_of, is_complex, namespace
 from gpucs.errors import NonFiniteError
 from gpucs.primitives.vectors import combine, dot, norm
 from gpucs.problems.base import Certificate, Point
-from gpucs.problems.proof import scrambled
+from gpucs.problems.certificate.zero import scrambled
 
 
 @dataclass

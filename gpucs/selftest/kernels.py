@@ -82,9 +82,12 @@ def _admm(draw: Draw, shape: Shape) -> Iterator[Any]:
             admm.admm_pass(replace(stencil, folded=True), dct.fold(x), w, 1.8, 1.1, w_next, rhs)
             rhs = dct.fold(rhs, undo=True)
         yield from (w_next, rhs)
-    x, v, rhs = (draw(shape, real=True) for _ in range(3))
-    admm.nonneg_pass(x, v, 1.8, 1.1, 0.25, rhs)
-    yield from (v, rhs)
+    for bounds in ((0.0, math.inf), (-0.5, 0.25)):
+        x, w, w_next, rhs = (draw(shape, real=True) for _ in range(4))
+        admm.box_pass(x, w, 0.25, *bounds, 1.8, 1.1, w_next, rhs)
+        admm.average_box(w, *bounds, 0.3, x)
+        admm.average_box(w, *bounds, 1.0, w)
+        yield from (w_next, rhs, x, w)
 
 
 def _splitting(draw: Draw, shape: Shape) -> Iterator[Any]:
@@ -96,11 +99,10 @@ def _splitting(draw: Draw, shape: Shape) -> Iterator[Any]:
     counts = draw(shape, real=True)
     splitting.counts_step(step, abs(counts) + counts)
     yield from step[:4]
-    pull, normal, x, q = (draw(shape) for _ in range(4))
-    splitting.right_side(pull, normal, x, 0.5, -2.0, 0.25, q)
-    splitting.accumulate(normal, pull, 0.5, 1.0, x)
-    splitting.average_slack(step.r, 0.25, 0.3, counts)
-    yield from (pull, normal, x, q, counts)
+    part, normal, x, q = (draw(shape) for _ in range(4))
+    splitting.right_side(part, normal, x, 0.5, -2.0, 0.25, q)
+    splitting.accumulate(normal, part, 0.5, 1.0, x)
+    yield from (part, normal, x, q)
 
 
 def _sampling(draw: Draw, shape: Shape) -> Iterator[Any]:

@@ -7,8 +7,8 @@ import scipy.io
 import gpucs
 from gpucs import operators as ops
 from gpucs.io import load, save
-from gpucs.methods.imaging import admm
 from gpucs.phantoms import low_frequency_mask, shepp_logan
+from gpucs.priors import norm, split
 from tests.reference import relative
 
 IMAGE, MASK = shepp_logan(32), low_frequency_mask((32, 32), 0.5)
@@ -111,7 +111,7 @@ def test_colour_and_plot(run, rng):
     ],
 )
 def test_errors_are_one_line_and_come_before_any_work(run, monkeypatch, flags, code, cause):
-    monkeypatch.setattr(admm, "admm_pass", None)
+    monkeypatch.setattr(norm, "admm_pass", None)
     found, out, err = run(f"reconstruct image.npy --operator identity {flags}")
     assert (found, out, err.count("\n")) == (code, "", 1) and cause in err
     np.testing.assert_array_equal(load("image.npy"), IMAGE)
@@ -124,7 +124,7 @@ def test_an_unfinished_run_still_saves(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(admm._State, "balanced_threshold", interrupt)
+    monkeypatch.setattr(split.Split, "last_movement", interrupt)
     assert run(f"{line} -o stopped.npy")[0] == 130
     assert max(relative(load(name), IMAGE) for name in ("short.npy", "stopped.npy")) < 0.2
 

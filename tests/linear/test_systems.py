@@ -7,6 +7,7 @@ import gpucs
 from gpucs import operators as ops
 from gpucs.backend import linalg
 from gpucs.linear import gram, spectral
+from gpucs.linear.gram_sum import GramSum
 from gpucs.linear.woodbury import Woodbury
 from gpucs.operators.views import Reshaped
 from tests.reference import assert_certified, dense, steps_image, total_variation
@@ -33,7 +34,12 @@ def test_woodbury_corrects_its_way_to_the_solution(
     normal = weight * E.conj().T @ E + dense(T.normal, SHAPE) + shift * np.eye(90)
     expected = np.linalg.solve(normal, q.ravel() + E.conj().T @ data)
 
-    system = Woodbury(A, T, shift, q, E.sum(axis=1).astype(np.result_type(dtype, float)))
+    system = Woodbury(
+        A,
+        GramSum([T, ops.Identity(SHAPE)], [1.0, shift]),
+        q,
+        E.sum(axis=1).astype(np.result_type(dtype, float)),
+    )
     system.tune(weight, weight)
     assert isinstance(system.inverse, gram.Sketch) == (
         sketched and dtype != "d" and name != "tight"
@@ -55,7 +61,7 @@ def test_woodbury_corrects_its_way_to_the_solution(
 def test_a_spectral_solution_meets_its_equations(shape, fused, rng):
     A, T = ops.PartialDCT(rng.random(shape) < 0.3), ops.Gradient(shape)
     q, data = rng.standard_normal(shape), rng.standard_normal(A.oshape)
-    system = spectral.Spectral(A, T, 0.25, q, None)
+    system = spectral.Spectral(A, GramSum([T, ops.Identity(shape)], [1.0, 0.25]), q, None)
     assert isinstance(system.filter, spectral.FusedFilter) == fused
     x = system.solve(q.copy(), 2.0, system.prepare(data))
     np.testing.assert_allclose(2 * A.normal(x) + T.normal(x) + x / 4, q + A.H @ data, atol=1e-12)

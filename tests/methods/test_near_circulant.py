@@ -7,9 +7,9 @@ import pytest
 
 import gpucs
 from gpucs import operators as ops
+from gpucs.linear import systems
 from gpucs.methods.imaging import near_circulant
 from gpucs.phantoms import shepp_logan
-from gpucs.problems import analysis
 
 
 def coils(size, rng, cropped=False):
@@ -42,9 +42,9 @@ def test_pixels_that_are_hardly_seen_take_few_products(make, options, rng):
 
 @pytest.mark.parametrize("factor, slower", [(0.3, 1.5), (1e-3, 20)])
 def test_the_guard_mends_a_majoriser_that_is_too_small(factor, slower, monkeypatch, rng):
-    arguments, probe = problem(blur, 64, rng), analysis.majoriser
+    arguments, probe = problem(blur, 64, rng), systems.majoriser
     plain = gpucs.tv(*arguments)
-    monkeypatch.setattr(analysis, "majoriser", lambda *given: probe(*given) * np.float32(factor))
+    monkeypatch.setattr(systems, "majoriser", lambda *given: probe(*given) * np.float32(factor))
     guarded = gpucs.tv(*arguments)
     assert guarded.objective == pytest.approx(plain.objective, rel=1e-3)
     assert guarded.iterations < slower * plain.iterations

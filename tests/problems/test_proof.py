@@ -7,8 +7,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpucs
 from gpucs import operators as ops
-from gpucs.problems.priors import Prior
-from gpucs.problems.proof import Given, prove
+from gpucs.priors.prior import norm_prior
+from gpucs.problems.analysis import Analysis
+from gpucs.problems.certificate.duals import Duals
+from gpucs.problems.certificate.proof import prove
+from gpucs.problems.misfits import Squares
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpucs.ConvergenceWarning")
@@ -30,19 +33,19 @@ def assert_below(result, best):
 @pytest.mark.parametrize("transform", [ops.Gradient(N), ops.as_operator(D2)], ids=["tv", "general"])
 def test_any_dual_point_gives_a_true_bound_or_none(transform, rng):
     """Nothing has restored the dual's equality here."""
-    prior, A, T = Prior(transform), ops.Identity(N), reference.dense(transform.forward, (N,))
+    prior, A, T = norm_prior(transform), ops.Identity(N), reference.dense(transform.forward, (N,))
     best, proved = optimum(np.eye(N), STEPS, 0.3, T), 0
+    given = Analysis(A, Squares(STEPS), STEPS.dtype, prior).given
     for miss in (0.0, 1e-9, 1e-3, 0.1, 10.0):
         g = np.clip(T @ STEPS, -1, 1)
         y = T.T @ g + miss * np.diff(rng.standard_normal(N), prepend=0, append=0)[:N]
         y -= y.mean()
-        given, field = Given(A, 3.0, 1.0, np.ones(N)), g.reshape(prior.stencil.field_shape)
-        proof = prove(given, prior, STEPS, prior.value(STEPS), y, lambda _, g=field: (g, None))
+        proof = prove(given, prior, STEPS, Duals(y, (g.reshape(transform.oshape),)), y)
         if proof is not None:
-            t = np.linspace(0, 0.3 / proof.peak, 50)
+            t = np.linspace(0, 0.3 / proof.dual_norm, 50)
             assert 0 < max(t * (y @ STEPS - proof.excess) - t**2 * (y @ y) / 2) + 1e-300 <= best
             proved += 1
-    assert proved == (5 if prior.reach else 1)
+    assert proved == (1 if given.absorber is None else 5)
 
 
 @pytest.mark.parametrize("weak", [2.0**-10, 2.0**-18])

@@ -77,7 +77,7 @@ class Automatic(Method):
 def _first_choice(problem: Analysis) -> Method:
     if problem.A.tight and not TautString().refuse(problem):
         return TautString()
-    saddle = problem.saddle(0) if problem.prior.reach is None else None
+    saddle = None if problem.has_absorber or InteriorPoint.lacks(problem) else problem.saddle(0)
     if saddle is not None and _cost_in_steps(problem, saddle) <= PATIENCE:
         return InteriorPoint()
     return ADMM() if problem.exact else NearCirculant()
@@ -88,8 +88,8 @@ def _newton_pays(problem: Analysis, progress: Progress) -> bool:
 
     Their preconditioner is exact for a real plane. On a line an interior-point solve is cheaper.
     """
-    stencil, (rows, pixels) = problem.prior.stencil, problem.A.shape
-    suits = stencil.planar and len(stencil.shape) == 2 and problem.dtype.kind == "f"
+    term, (rows, pixels) = problem.prior.sole_norm, problem.A.shape
+    suits = term is not None and term.is_plane and problem.dtype.kind == "f"
     if not suits or PDNCG().refuse(problem) or pixels > NEWTON_PIXELS or progress.gap > NEWTON_FROM:
         return False
     # Seconds on two CPU cores. An operator with no structure is costed as a small matrix.
@@ -104,7 +104,9 @@ def _newton_pays(problem: Analysis, progress: Progress) -> bool:
 
 
 def _is_overdue(problem: Analysis, progress: Progress) -> bool:
-    saddle = problem.saddle(READING) if progress.iterations >= PATIENCE else None
+    if progress.iterations < PATIENCE or InteriorPoint.lacks(problem):
+        return False
+    saddle = problem.saddle(READING)
     return saddle is not None and progress.iterations >= _cost_in_steps(problem, saddle)
 
 
@@ -113,4 +115,4 @@ def _cost_in_steps(problem: Analysis, saddle: Saddle) -> float:
     band, rows = saddle.band, sum(problem.A.shape)
     newton = 1e-3 + 5e-7 * band.size + 5e-8 * band.rows.size + 5e-11 * band.operations
     step = 1e-4 + 2e-8 * rows + 5e-10 * saddle.A.nnz
-    return 25 * newton / step / (GENERAL_COST if problem.prior.reach is None else 1)
+    return 25 * newton / step / (1 if problem.has_absorber else GENERAL_COST)

@@ -10,9 +10,9 @@ the condition or the units. The matrices are read out once, and the steps run on
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 
 import numpy as np
 
@@ -20,9 +20,9 @@ from gpucs.backend import Array, device_of, to_host
 from gpucs.linear.saddle import Saddle
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.primitives.vectors import norm, reals
-from gpucs.problems.analysis import Aim, Analysis, PrimalDual
+from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
-from gpucs.problems.restoration import Duals, miss_of
+from gpucs.problems.certificate.duals import Duals, PrimalDual, dual_residual
 
 READING = 5000  # products that reading an operator out may take
 NEAR_EDGE = 0.95  # of the way to the edge of a cone
@@ -31,29 +31,32 @@ MOST_STEPS, CHECK_EVERY, REFINEMENTS = 150, 5, 4
 SPOILT = 1e6  # a correction this many times the duals shows that rounding has spoilt the factor
 
 
-@dataclass
 class Central(PrimalDual):
-    restore: Callable[[Duals], None] | None = None
+    """A point near the central path. Its duals say nothing of other measurements."""
 
     def carried(self) -> Point:
         return Point(self.x)
-
-    def duals(self, problem: Analysis, aim: Aim) -> Duals:
-        duals = Duals(self.y, self.g, self.slack)
-        if self.restore is not None:
-            self.restore(duals)
-        return duals
 
 
 @dataclass(frozen=True)
 class InteriorPoint(Method):
     name = "interior-point"
 
+    @staticmethod
+    def lacks(problem: Analysis) -> str | None:
+        """What in the prior it has no barrier for."""
+        prior = problem.prior
+        if prior.sole_norm is None or (prior.box and prior.box.bounds(1.0) != (0, math.inf)):
+            return f"the prior {prior}, since it takes only one sum of norms and x ≥ 0"
+        return None
+
     def refuse(self, problem: Analysis) -> str | None:
+        if fault := self.lacks(problem):
+            return fault
         return None if problem.saddle(READING) else "an A and a prior too large for a direct solve"
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
-        yield Step(lambda: Point(problem.flat()), due=problem.is_trivial, count=0)
+        yield Step(lambda: Point(problem.null_image()), due=problem.is_trivial, count=0)
         saddle = problem.saddle(READING)
         assert saddle is not None
         state, alpha = _State(problem, saddle), 0.5
@@ -64,7 +67,7 @@ class InteriorPoint(Method):
             except FloatingPointError:  # rounding has reached an edge
                 return
             near = state.complementarity() <= progress.tol * state.objective()
-            yield Step(state.point, due=near or taken % CHECK_EVERY == 0)
+            yield Step(cache(state.point), due=near or taken % CHECK_EVERY == 0)
 
 
 class _State:
@@ -72,19 +75,20 @@ class _State:
 
     def __init__(self, problem: Analysis, saddle: Saddle) -> None:
         self.problem, self.saddle, self.lam = problem, saddle, problem.lam / saddle.gain
+        self.nonneg = problem.prior.box is not None
         self.misfit = misfit = problem.misfit.mapped(lambda v: reals(to_host(v)))
         A, T, (count, d) = saddle.A, saddle.T, saddle.groups.shape
-        root = misfit.stiffness**0.5
+        root = misfit.curvature_scale**0.5
         x = saddle.least_squares(
-            reals(to_host(problem.flat())) / saddle.scales, misfit.b, root, 1.0
+            reals(to_host(problem.null_image())) / saddle.scales, misfit.b, root, 1.0
         )
         size = math.hypot(root * norm(misfit.b - A @ x), norm(T @ x)) / x.size**0.5
-        self.x = x = np.maximum(x, size + 1e-16 * abs(x).max()) if problem.nonneg else x
+        self.x = x = np.maximum(x, size + 1e-16 * abs(x).max()) if self.nonneg else x
         self.r, self.u = misfit.b - A @ x, (T @ x).reshape(count, d)
-        self.cones = count + x.size * problem.nonneg
+        self.cones = count + x.size * self.nonneg
         mu = self.objective() / self.lam / self.cones or 1e-100
         self.t = mu + np.sqrt(mu**2 + _inner(self.u, self.u))
-        self.g, self.s = self.u / self.t, 2 * self.lam * mu / x if problem.nonneg else 0 * x
+        self.g, self.s = self.u / self.t, 2 * self.lam * mu / x if self.nonneg else 0 * x
 
     def objective(self) -> float:
         return self.misfit.value(self.r) + self.lam * np.sqrt(_inner(self.u, self.u)).sum()
@@ -94,7 +98,7 @@ class _State:
 
     def step(self, cut: float) -> float:
         """One Newton step towards the point of the path at `cut` times μ, and its length."""
-        A, T, lam, nonneg = self.saddle.A, self.saddle.T, self.lam, self.problem.nonneg
+        A, T, lam, nonneg = self.saddle.A, self.saddle.T, self.lam, self.nonneg
         x, s, t, u, g = self.x, self.s, self.t, self.u, self.g
         mu, y = cut * self.complementarity() / lam / self.cones, self.misfit.slope(self.r)
         primal, dual = _determinant(t, u), _determinant(1.0, g)
@@ -124,22 +128,27 @@ class _State:
     def point(self) -> Central:
         problem, scales = self.problem, self.saddle.scales
         x, y = self._image(self.x * scales), self._data(self.misfit.slope(self.r) / problem.lam)
-        slack = self._image(self.s / scales / problem.lam) if problem.nonneg else None
-        return Central(x, self._field(self.g), y, slack, partial(self._restore, *self.linearised))
+        fields = [self._field(self.g)]
+        if self.nonneg:
+            fields.append(self._image(-self.s / scales / problem.lam))
+        self._restore(Duals(y, tuple(fields)))
+        return Central(x, tuple(fields), y, restored=True)
 
-    def _restore(self, solve: Callable[..., Array], R: Array, S: Array, duals: Duals) -> None:
+    def _restore(self, duals: Duals) -> None:
         """Meet the dual's equality by the last Newton system, which spares what is near an edge."""
-        problem, scales, (y, g, slack) = self.problem, self.saddle.scales, duals
-        reach = norm(y) or math.inf
+        problem, scales, gain = self.problem, self.saddle.scales, self.saddle.gain
+        solve, R, S = self.linearised
+        y, (g, *box) = duals
+        y_norm = norm(y) or math.inf
         for _ in range(REFINEMENTS):
-            miss = miss_of(problem.A.adjoint(y), problem.prior.transform, g, slack)
-            dx, p, q = solve(reals(to_host(miss)) * scales, 0.0, 0.0)
-            if not max(abs(q).max() * self.saddle.gain, abs(R * p).max() / reach) < SPOILT:
+            residual = dual_residual(problem.A.adjoint(y), problem.prior.terms, duals.g)
+            dx, p, q = solve(reals(to_host(residual)) * scales, 0.0, 0.0)
+            if not max(abs(q).max() * gain, abs(R * p).max() / y_norm) < SPOILT:
                 return
             y -= self._data(R * p)
-            g += self._field(q * self.saddle.gain)
-            if slack is not None:
-                slack -= self._image(S * dx / scales)
+            g += self._field(q * gain)
+            if self.nonneg:
+                box[0] += self._image(S * dx / scales)
 
     def _image(self, values: Array) -> Array:
         return self._put(values, self.problem.double, self.problem.A.ishape)
@@ -148,9 +157,9 @@ class _State:
         return self._put(values, self.problem.b.dtype, self.problem.b.shape)
 
     def _field(self, values: Array) -> Array:
-        prior, ordered = self.problem.prior, np.empty(values.size)
+        term, ordered = self.problem.prior.terms[0], np.empty(values.size)
         ordered[self.saddle.groups] = values
-        return self._put(ordered, prior.field_type(self.problem.double), prior.stencil.field_shape)
+        return self._put(ordered, term.field_type(self.problem.double), term.transform.oshape)
 
     def _put(self, values: Array, dtype: np.dtype, shape: tuple[int, ...]) -> Array:
         return device_of(self.problem.b).put(values.view(dtype).reshape(shape))

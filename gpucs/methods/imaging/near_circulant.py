@@ -2,7 +2,7 @@
 
 After Ryu, Ko and Won, "Splitting with near-circulant linear systems". The misfit f is split off as
 well as the prior, and a C ⪰ AᴴA that is diagonal in a fast basis stands in for AᴴA in the linear
-solve. With τ = λ/ρ, w = z + g and α as in admm.py, a step is
+solve. With τ = λ/ρ, w = z + g and α as in admm.py, and a dual step size σ, a step is
 
     y ← the proximal map of σf* at h, given the residual of x
     three times:   δ ← (σC + ρTᴴT)⁻¹ (Aᴴ(2y − h) + λTᴴ(z − g) − ρTᴴTx)
@@ -11,42 +11,63 @@ solve. With τ = λ/ρ, w = z + g and α as in admm.py, a step is
 
 Departures: the three inner steps, whose mean keeps ADMM's convergence argument where the last
 alone can cycle. C comes from probing, and grows when a step shows it too small. A TᴴT that is
-not diagonal is majorised too, with one inner step. x ≥ 0 is one more split within the inner steps.
-y, g and the slack oscillate, so the certificate starts from their running means.
+not diagonal is majorised too, with one inner step. The duals oscillate, so the certificate starts
+from their running means.
+
+σ damps the iteration as friction does a pendulum, so the best σ is about the frequency of the
+motion that is left: ‖f″Aδ‖/‖δ‖_C for the last step δ. That is small where A hardly sees what still
+moves, and a smaller σ still then acts as momentum. At step k, σ is `damping`/k, so that y settles.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpucs.backend import Array, Scalar, cast, memory, with_precision
-from gpucs.linear.spectral import own_basis, quick_filter
+from gpucs.linear.gram_sum import GramSum, sum_of_spectra
+from gpucs.linear.spectral import quick_filter
 from gpucs.methods.base import Progress, Step
 from gpucs.methods.imaging import precision
-from gpucs.methods.imaging.dual_search import Searching
-from gpucs.methods.imaging.pace import Look, Pace
+from gpucs.methods.imaging.penalties import (
+    Balancing,
+    Penalties,
+    SplitPoint,
+    mean_coefficient,
+    towards,
+)
 from gpucs.methods.imaging.schedule import steps_to_next_check
 from gpucs.methods.imaging.splitting import Splitting
 from gpucs.primitives import splitting
-from gpucs.primitives.admm import admm_pass, nonneg_pass
-from gpucs.primitives.dual_bound import average_ball, project_ball
 from gpucs.primitives.vectors import combine, dot, energy, norm
-from gpucs.problems.analysis import Analysis, PrimalDual
+from gpucs.priors.split import Snapshot
+from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
-
-# Tuned with the constants of pace.py.
-INNER_STEPS = 3
-SHORTEST_WAIT, LONGEST_WAIT = 10, 1.2  # between checks: in steps, and times the steps so far
-GUARD_EVERY = 6  # steps, after the first few; what C misses grows, so a later step still shows it
-MEMORY = 10.0  # step k has a share of MEMORY/k in the running means
-MARGIN = 1.15  # by which C stays above what its probes and the steps have shown
+from gpucs.problems.certificate.duals import PrimalDual, in_double
 
 
-@dataclass
-class _Saved(Searching):
-    pace: Pace | None = None
+@dataclass(frozen=True)
+class Tuning:
+    """Tuned on coil arrays, radial and spiral scans, tomographs, blurs with a free margin and
+    undersampled transforms, with squares and with counts, over three decades of λ.
+    """
+
+    balancing: Balancing = Balancing(3.0, 1.1, 1.2, 40, 0.5, 3.0, 2.0, 0.5, 0.012, 4e8, False)
+    inner_steps: int = 3
+    shortest_wait: int = 10  # steps between checks
+    longest_wait: float = 1.2  # the next check comes after at most this times the steps so far
+    guard_every: int = 6  # steps; what C misses grows, so a later step still shows it
+    margin: float = 1.15  # by which a majoriser stays above what probes and steps have shown
+    memory: float = 10.0  # step k has a share of memory/k in the running means
+    # σ over the frequency is that frequency over `quick`, within these limits.
+    quick: float = 0.2
+    least_share: float = 0.2
+    most_share: float = 0.8
+    least_damping: float = 0.4
+    damping_rate: float = 1.05  # by which the damping may change in a step
+
+
+TUNING = Tuning()
 
 
 @dataclass(frozen=True)
@@ -57,155 +78,197 @@ class NearCirculant(Splitting):
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
         if problem.is_trivial:
-            yield Step(lambda: Point(problem.flat()), count=0)
-        saved = start.pace if isinstance(start, _Saved) else None
-        pace = Pace.first(problem, start, saved, self.penalty)
+            yield Step(lambda: Point(problem.null_image()), count=0)
+        penalties = Penalties.first(problem, start, self.penalty, TUNING.balancing)
         dtype = precision.first_type(problem, progress.tol)
-        state = _State(problem, start, pace, self.relaxation, dtype)
+        state = _State(problem, start, penalties, self.relaxation, dtype)
         yield Step(state.point, due=False, count=0)
-        look = None
+        is_cold = start is None
+        before: Array = None  # x at the last check
+        snapshots: list[Snapshot] = []  # of the splits at the last check
         while True:
-            steps = max(SHORTEST_WAIT, steps_to_next_check(progress, True, LONGEST_WAIT))
+            steps = steps_to_next_check(progress, True, TUNING.longest_wait)
+            steps = max(TUNING.shortest_wait, steps)
             for left in reversed(range(steps)):
-                early = left == steps - 1 or progress.iterations < 2 * SHORTEST_WAIT
-                state.step(guarded=early or left % GUARD_EVERY == 0)
+                early = left == steps - 1 or progress.iterations < 2 * TUNING.shortest_wait
+                state.step(guarded=early or left % TUNING.guard_every == 0)
                 if not left:
                     memory.release(state.pool)
                 yield Step(state.point, due=not left)
-            look = state.retune(look)
+
+            penalties = old = state.penalties
+            if snapshots:
+                moved = [s.movement(at) for s, at in zip(state.splits.each, snapshots, strict=True)]
+                moved[0] = moved[0]._replace(
+                    z=norm(problem.prior.transforms[0].forward(state.answer() - before)) / old.tau
+                )
+                penalties = old.balanced(problem, moved, state.steps, TUNING.balancing)
+                penalties = replace(
+                    penalties, goal=min(penalties.goal, 1e3 * problem.coefficient_scale)
+                )
+            elif is_cold:
+                penalties = replace(old, goal=mean_coefficient(problem, state.answer()) or old.goal)
+            if self.penalty is not None:
+                penalties = replace(penalties, goal=old.tau)
+            state.retune(penalties)
+            is_cold = False
+            before = state.answer()
+            snapshots = [split.snapshot() for split in state.splits.each]
             if state.is_too_coarse(progress):
                 state.widen()
-                look = None
+                snapshots = []
 
 
 class _State:
-    """x, r, h and y are in the units of the data; δ, w and v are in units of τ."""
+    """x, r, h and y are in the units of the data. δ is `total` times `move`."""
 
     def __init__(
-        self, problem: Analysis, start: Point | None, pace: Pace, relaxation: float, dtype: np.dtype
+        self,
+        problem: Analysis,
+        start: Point | None,
+        penalties: Penalties,
+        relaxation: float,
+        dtype: np.dtype,
     ) -> None:
         xp, prior = problem.xp, problem.prior
-        self.problem, self.pace, self.relaxation = problem, pace, relaxation
-        self.x = problem.flat().astype(dtype) if start is None else start.x.astype(dtype)
-        r = problem.flat_residual if start is None else problem.residual(self.x)
-        h = problem.misfit.first_dual(r)
-        self.r, self.h = (with_precision(v, dtype).copy() for v in (r, h))
-        self.w, self.w_next = prior.field(self.x), prior.field(self.x)
-        self.v: Any = xp.zeros_like(self.x) if problem.nonneg else None
-        if isinstance(start, PrimalDual):
-            self.w[...] = start.g
-            if start.slack is not None:
-                self.v = cast(start.slack / -pace.shift, dtype)
-        self.total, self.image = (
-            xp.zeros_like(self.x),
-            xp.zeros_like(self.r),
-        )  # of the δ, and A of it
-        self.y, self.g = self.h.copy(), self.w.copy()  # these and the slack are running means
-        self.slack: Any = None if self.v is None else self.v * -pace.shift
-        exact = own_basis(prior.transform) is not None
-        self.inner_steps = INNER_STEPS if exact else 1
-        self.prior_growth: float | None = None if exact else 1.5 * MARGIN  # of TᴴT's majoriser
-        self.move = 0.0  # by which x is behind `total`, in its own units
-        self.growth: Scalar = MARGIN  # of C
+        self.problem, self.penalties, self.relaxation = problem, penalties, relaxation
+        self.steps = 0
+        self.damping = self.damping_goal = 1.0
         self.pool = memory.new_pool()
+
+        self.x = (problem.null_image() if start is None else start.x).astype(dtype)
+        r = problem.null_residual if start is None else problem.residual(self.x)
+        self.r = with_precision(r, dtype).copy()
+        self.h = with_precision(problem.misfit.first_dual(r), dtype).copy()
+        self.total = xp.zeros_like(self.x)  # the sum of the last inner steps, in units of τ
+        self.image = xp.zeros_like(self.r)  # A times that
+        self.move = 0.0
+
+        self.mean_y = self.h.copy()
+        self.mean_g = tuple(term.zero_field(self.x) for term in prior.terms)
+        if isinstance(start, PrimalDual):
+            for mean, g in zip(self.mean_g, start.g, strict=True):
+                mean[...] = g
+        self.splits = prior.splits(
+            self.x / penalties.tau, self.mean_g, penalties.tau, penalties.rhos
+        )
+
+        # The factors by which the estimated spectra of AᴴA and of each TᴴT are raised.
+        self.spectra = problem.spectra(self.x)
+        self.growth: Scalar = TUNING.margin
+        self.term_growths = dict.fromkeys(self.spectra.estimated, 1.5 * TUNING.margin)
+        self.inner_steps = 1 if self.term_growths else TUNING.inner_steps
         self._make_filter()
-        self._split(self.x / pace.tau, 1.0, 1.0)
 
     def _make_filter(self) -> None:
-        self.basis, self.C, self.D = self.problem.spectra(self.x)
-        second = self.D * (self.prior_growth or 1.0) + self.pace.shift
-        self.filter = quick_filter(self.basis, self.C, second, self.x, lasting=True)
+        rhos, spectra = self.penalties.rhos, self.spectra
+        self.gram = GramSum(self.problem.prior.transforms, rhos)
+        parts = [(D, rhos[k] * self.term_growths.get(k, 1.0)) for k, D in spectra.terms.items()]
+        second = sum_of_spectra(parts, self.gram.ridge) if parts else self.gram.eigenvalues(self.x)
+        self.filter = quick_filter(spectra.basis, spectra.data, second, self.x, lasting=True)
 
     def step(self, guarded: bool) -> None:
-        problem, pace, alpha = self.problem, self.pace, self.relaxation
-        A, T, y, g, slack = problem.A, problem.prior.transform, self.y, self.g, self.slack
+        problem, tau = self.problem, self.penalties.tau
+        self.steps += 1
+        sigma = problem.misfit.curvature_scale * self.damping / self.steps
+        share = min(1.0, TUNING.memory / self.steps)
+        self.damping = towards(self.damping, self.damping_goal, TUNING.damping_rate)
+        self.penalties = self.penalties.after(1, TUNING.balancing)
         with memory.recycling(self.pool):
-            self.pace, share = pace.next(), min(1.0, MEMORY / (pace.steps + 1))
-            combine(1.0, self.x, alpha * self.move, self.total, out=self.x)
-            scalars = alpha * self.move, pace.sigma, alpha, share
-            problem.misfit.dual_step(splitting.DualStep(self.r, self.image, self.h, y, *scalars))
-            rest, unit = cast(A.adjoint(self.image), self.x.dtype), 1 / pace.tau
-            factors = 1 / problem.lam, -unit, -pace.shift * unit
-            splitting.right_side(rest, T.normal(self.x), self.x, *factors, self.q)
-            weight = self.growth * (pace.sigma * pace.tau / problem.lam)
-            for left in reversed(range(self.inner_steps)):
-                point = self.filter(self.q, weight)
-                splitting.accumulate(point, self.x, unit, left + 1 < self.inner_steps, self.total)
-                self._split(point, alpha, 1.0 if left else pace.tau / self.pace.tau)
-                if left:
-                    combine(1.0, self.q, 1.0, rest, out=self.q)
-            self.image = cast(A.forward(self.total), self.r.dtype)
-            self.move = pace.tau / self.inner_steps
+            gradient = self._dual_step(sigma, share)
+            self._inner_steps(gradient, sigma, tau)
+            self.image = cast(problem.A.forward(self.total), self.r.dtype)
+            self.move = tau / self.inner_steps
             if guarded:
                 self._guard()
-            average_ball(problem.prior.stencil, self.w, share, g)
-            if slack is not None:
-                splitting.average_slack(self.v, pace.shift, share, slack)
+            for split, mean in zip(self.splits.each, self.mean_g, strict=True):
+                split.average_dual(mean, share)
 
-    def _split(self, point: Array, relaxation: float, rescale: float) -> None:
-        """Update z and g from a point, change their unit, and form their part of the right side."""
-        prior = self.problem.prior
-        out = prior.buffer(point)
-        admm_pass(prior.stencil, prior.lift(point), self.w, relaxation, rescale, self.w_next, out)
-        self.w, self.w_next, self.q = self.w_next, self.w, prior.lower(out)
-        if self.v is not None:
-            nonneg_pass(point, self.v, relaxation, rescale, self.pace.shift, self.q)
+    def _dual_step(self, sigma: float, share: float) -> Array:
+        """Finish the last step with x ← x + αδ, update y and h, and return Aᴴ(2y − h)."""
+        alpha = self.relaxation
+        combine(1.0, self.x, alpha * self.move, self.total, out=self.x)
+        arrays = self.r, self.image, self.h, self.mean_y
+        step = splitting.DualStep(*arrays, alpha * self.move, sigma, alpha, share)
+        self.problem.misfit.dual_step(step)  # which leaves 2y − h in `image`
+        return cast(self.problem.A.adjoint(self.image), self.x.dtype)
+
+    def _inner_steps(self, fixed: Array, sigma: float, tau: float) -> None:
+        """Sum them in `total`. `fixed` becomes the part of the right-hand side that they share."""
+        lam, splits = self.problem.lam, self.splits
+        normal = self.gram.without_ridge(self.x)
+        normal, factor = (self.x, 0.0) if normal is None else (normal, -1 / tau)
+        splitting.right_side(
+            fixed, normal, self.x, 1 / lam, factor, -self.gram.ridge / tau, splits.rhs
+        )
+        del normal
+        weight = self.growth * (sigma * tau / lam)
+        for done in range(1, self.inner_steps + 1):
+            point = self.filter(splits.rhs, weight)
+            splitting.accumulate(point, self.x, 1 / tau, done > 1, self.total)  # now (x + δ)/τ
+            if done < self.inner_steps:
+                splits.step(point, self.relaxation, 1.0)
+                combine(1.0, splits.rhs, 1.0, fixed, out=splits.rhs)
+            else:
+                splits.step(point, self.relaxation, tau / self.penalties.tau)
+
+    def _energy(self, spectrum: Array) -> Scalar:
+        """That of the last step, as the map with this spectrum measures it."""
+        return energy(self.spectra.basis.forward(self.total, self.total.ndim), spectrum)
 
     def _guard(self) -> None:
         """Keep C above AᴴA along the last step. The scalars stay on the device."""
-        self.held = energy(self.basis.forward(self.total, self.total.ndim), self.C) + 1e-300
-        shown = MARGIN * dot(self.image, self.image) / self.held
-        self.growth = self.problem.xp.maximum(self.growth, shown)
+        self.step_energy = self._energy(self.spectra.data) + 1e-300
+        needed = TUNING.margin * dot(self.image, self.image) / self.step_energy
+        self.growth = self.problem.xp.maximum(self.growth, needed)
 
     def answer(self) -> Array:
         """x + δ, which unlike x is not over-relaxed."""
         return combine(1.0, self.x, self.move, self.total)
 
-    def point(self) -> _Saved:
-        y = with_precision(self.y, np.float64) / self.problem.lam
-        slack = None if self.slack is None else self.slack.copy()
-        return _Saved(self.answer(), self.g.copy(), y, slack, 0, self.pace.shift, self.pace)
+    def point(self) -> SplitPoint:
+        y = with_precision(self.mean_y, np.float64) / self.problem.lam
+        rhos, tau = self.penalties.rhos, self.penalties.tau
+        return SplitPoint(self.answer(), self.mean_g, y, rhos, rounds=0, tau=tau)
 
-    def retune(self, before: Look | None) -> Look:
-        """Set new goals from how the iterates have moved. This waits for the device."""
-        problem, xp, old = self.problem, self.problem.xp, self.pace
-        curvature = problem.misfit.curvature(self.y)
-        bend = norm(self.image if curvature is None else self.image * curvature)
-        look = Look(
-            self.answer(),
-            project_ball(problem.prior.stencil, self.w),
-            None if self.v is None else self.v * old.tau,
-            None if self.v is None else xp.minimum(self.v, 0.0) * old.shift,
-            bend / float(self.growth * self.held) ** 0.5,
-        )
-        self.pace = old.retuned(problem, look, before)
-        if self.pace.shift != old.shift:
-            self.q -= old.shift * abs(self.v)
-            self.v = xp.where(self.v < 0, self.v * (old.shift / self.pace.shift), self.v)
-            self.q += self.pace.shift * abs(self.v)
-        growth = self.prior_growth
-        if growth is not None:
-            held = float(energy(self.basis.forward(self.total, self.total.ndim), self.D)) or 1.0
-            shown = MARGIN * norm(problem.prior.lift(self.total)) ** 2 / held
-            self.prior_growth = max(growth, shown)
-        if (self.pace.shift, self.prior_growth) != (old.shift, growth):
+    def retune(self, penalties: Penalties) -> None:
+        """Take new penalties, and learn from the last step. This waits for the device."""
+        misfit = self.problem.misfit
+        curvature = misfit.curvature(self.mean_y)
+        force = norm(self.image if curvature is None else self.image * curvature)
+        frequency = force / float(self.growth * self.step_energy) ** 0.5 / misfit.curvature_scale
+        share = min(TUNING.most_share, max(TUNING.least_share, frequency / TUNING.quick))
+        self.damping_goal = max(TUNING.least_damping, share * frequency * self.steps)
+
+        growths = {k: max(old, self._needed_growth(k)) for k, old in self.term_growths.items()}
+        rhos_change = penalties.rhos != self.penalties.rhos
+        filter_changes = rhos_change or growths != self.term_growths
+        self.penalties, self.term_growths = penalties, growths
+        if rhos_change:
+            self.splits.retune(penalties.rhos)
+        if filter_changes:
             self._make_filter()
-        return look
+
+    def _needed_growth(self, k: int) -> float:
+        true = norm(self.problem.prior.transforms[k].forward(self.total)) ** 2
+        return TUNING.margin * true / (float(self._energy(self.spectra.terms[k])) or 1.0)
 
     def is_too_coarse(self, progress: Progress) -> bool:
         if self.x.dtype == self.problem.double:
             return False
         # A large gap is often slow to fall, so that alone says nothing of the precision.
         if precision.has_stalled(progress) and (
-            progress.gap < 0.1 or precision.spoils_the_dual(self.problem, self.y, progress)
+            progress.gap < 0.1 or precision.spoils_the_dual(self.problem, self.mean_y, progress)
         ):
             return True
         return precision.is_too_coarse(self.problem, self.x, 1.0, progress)
 
     def widen(self) -> None:
         """Go on in double precision."""
-        for name, value in list(vars(self).items()):
-            if getattr(value, "ndim", 0):
-                setattr(self, name, with_precision(value, np.float64))
+        arrays = self.x, self.r, self.h, self.total, self.image, self.mean_y
+        self.x, self.r, self.h, self.total, self.image, self.mean_y = in_double(arrays)
+        self.mean_g = in_double(self.mean_g)
+        self.splits.widen()
         self.pool.clear()
+        self.spectra = self.problem.spectra(self.x)
         self._make_filter()

@@ -13,25 +13,24 @@ smoothing.py; λ has no continuation. It computes in double precision, as 1/μ d
 preconditioner's factor, which is kept once the steps hardly move.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
 from gpucs import checks
-from gpucs.backend import Array, cast
+from gpucs.backend import Array, Scalar, cast
 from gpucs.linear.conjugate_gradients import Map, conjugate_gradients
 from gpucs.linear.spectral import quick_filter
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.imaging.admm import ADMM
-from gpucs.methods.imaging.curvature import Curvature
-from gpucs.methods.imaging.dual_search import Searching
 from gpucs.methods.imaging.smoothing import Smoothing
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE
-from gpucs.primitives import huber
 from gpucs.primitives.vectors import combine, dot, ratio, read_dot
-from gpucs.problems.analysis import Analysis, PrimalDual
+from gpucs.priors.smoothed import SmoothedNorm
+from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
+from gpucs.problems.certificate.duals import PrimalDual
 
 ARMIJO_SHRINK, ARMIJO_SLOPE = 0.9, 1e-3  # the paper's τ1 and τ2
 BACKTRACKS = 10  # at the paper's rate; then the step is halved, so that f always falls
@@ -70,41 +69,47 @@ class PDNCG(Method):
     def refuse(self, problem: Analysis) -> str | None:
         if not problem.misfit.quadratic:
             return "noise='poisson', since its Newton system is that of a sum of squares"
-        return "nonneg=True, since Newton steps need a smooth objective" if problem.nonneg else None
+        if problem.prior.box is not None:
+            box = problem.prior.terms[-1]
+            return f"nonneg=True or any constraint, here {box}, since Newton steps need smoothness"
+        if problem.prior.sole_norm is None:
+            return f"the prior {problem.prior}, since it can smooth only one sum of norms"
+        return None
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
         if problem.is_trivial:
-            yield Step(lambda: Point(problem.flat()), count=0)
-        A, prior, lam = problem.A, problem.prior, problem.lam
+            yield Step(lambda: Point(problem.null_image()), count=0)
+        A, term, lam = problem.A, problem.prior.sole_norm, problem.lam
+        assert term is not None
         gap = progress.gap
         if start is None and self.warm_start:
             start, gap = yield from _warmed(problem, progress.tol)
-        x = problem.back_projection() if start is None else cast(start.x, problem.double)
-        g = prior.field(x)
-        g += start.g if isinstance(start, PrimalDual) else 0
+        x = problem.first_guess() if start is None else cast(start.x, problem.double)
+        g = term.zero_field(x)
+        if isinstance(start, PrimalDual):
+            g[...] = start.g[0]
         smoothing = Smoothing(problem, self.mu, progress.tol, None if start is None else x, gap)
-        if problem.exact or prior.reach is None:
-            problem.system(problem.double)  # the certificate's set-up belongs before the loop
+        if problem.exact or not problem.has_absorber:
+            problem.systems.system(problem.double, (1.0,))  # the certificate's, before the loop
         del start
 
         def point() -> Point:
-            return Searching(x, g.copy(), rounds=8 if smoothing.is_small_enough else 2)
+            return PrimalDual(x, (g,), rounds=8 if smoothing.is_small_enough else 2)
 
         yield Step(point, due=False, count=0)
         inverse, normal, unchecked = None, _normal(A, x), 0
         while True:
-            r, lifted, out, mu = problem.residual(x), prior.lift(x), prior.buffer(x), smoothing.mu
-            huber.gradient(prior.stencil, lifted, mu, out)
-            descent = combine(1.0, A.adjoint(r), -lam, prior.lower(out))
-            curvature = Curvature(prior, lifted, g, mu)
-            inverse = inverse or self._preconditioner(problem, curvature)
-            hessian = partial(_hessian, normal, lam, curvature)
+            r, mu = problem.residual(x), smoothing.mu
+            smoothed = SmoothedNorm(term, x, g, mu)
+            descent = combine(1.0, A.adjoint(r), -lam, smoothed.gradient())
+            inverse = inverse or self._preconditioner(problem, smoothed)
+            hessian = partial(_hessian, normal, lam, smoothed)
             dx, inner, _ = conjugate_gradients(
                 hessian, inverse[0], descent.copy(), self.max_pcg_steps, self.eta, not inverse[1]
             )
-            decrement, step = read_dot(descent, dx), prior.lift(dx)
-            huber.update_dual(prior.stencil, lifted, g, mu, step)
-            alpha = _armijo(problem, r, A.forward(dx), lifted, step, mu, decrement)
+            decrement = read_dot(descent, dx)
+            smoothed.update_dual(dx)
+            alpha = _armijo(lam, r, A.forward(dx), smoothed.along(dx), decrement)
             x = combine(1.0, x, alpha, dx)
             if not smoothing.is_steady(decrement) or alpha < 1 or not inverse[1]:
                 inverse = None  # before the check, which needs the memory
@@ -115,10 +120,10 @@ class PDNCG(Method):
                 return
             inverse = inverse if smoothing.mu == mu else None
 
-    def _preconditioner(self, problem: Analysis, curvature: Curvature) -> tuple[Map, bool]:
+    def _preconditioner(self, problem: Analysis, smoothed: SmoothedNorm) -> tuple[Map, bool]:
         if not self.preconditioned:
             return (lambda r: r.copy()), True
-        return curvature.inverse((self.rho or problem.typical_curvature) / problem.lam)
+        return smoothed.inverse((self.rho or problem.typical_curvature) / problem.lam)
 
 
 def _normal(A: Operator, like: Array) -> Map:
@@ -130,14 +135,14 @@ def _normal(A: Operator, like: Array) -> Map:
     return lambda p: divide(p.copy() if divide.overwrites else p, 0.0)
 
 
-def _hessian(normal: Map, lam: float, curvature: Curvature, p: Array) -> Array:
+def _hessian(normal: Map, lam: float, smoothed: SmoothedNorm, p: Array) -> Array:
     out = normal(p)
-    return combine(1.0, out, lam, curvature(p), out=out)
+    return combine(1.0, out, lam, smoothed.hessian(p), out=out)
 
 
 def _warmed(problem: Analysis, tol: float) -> Generator[Step, None, tuple[Point, float]]:
     """A start from ADMM, and its gap. The driver sees these steps only so that it can stop them."""
-    yield Step(lambda: Point(problem.flat()), due=False, count=0)
+    yield Step(lambda: Point(problem.null_image()), due=False, count=0)
     own = Progress(max(WARM_ABOVE * tol, WARM_GAP))
     for step in ADMM().iterate(problem, None, own):
         own.iterations += step.count
@@ -150,15 +155,13 @@ def _warmed(problem: Analysis, tol: float) -> Generator[Step, None, tuple[Point,
 
 
 def _armijo(
-    problem: Analysis, r: Array, image: Array, lifted: Array, step: Array, mu: float, slope: float
+    lam: float, r: Array, image: Array, prior: Callable[[float], Scalar], slope: float
 ) -> float:
     """The first step that lowers f enough, or zero if rounding hides every decrease."""
-    stencil = problem.prior.stencil
-    before, linear, square = huber.value(stencil, lifted, mu), dot(r, image), dot(image, image)
-    alpha, rounding = 1.0, 1e-14 * problem.lam * before
+    before, linear, square = prior(0.0), dot(r, image), dot(image, image)
+    alpha, rounding = 1.0, 1e-14 * lam * before
     for trial in range(BACKTRACKS + 25):
-        after = huber.value(stencil, combine(1.0, lifted, alpha, step), mu)
-        change = problem.lam * (after - before) - alpha * linear + alpha**2 / 2 * square
+        change = lam * (prior(alpha) - before) - alpha * linear + alpha**2 / 2 * square
         if bool(change <= rounding - ARMIJO_SLOPE * alpha * slope):
             return alpha
         alpha *= ARMIJO_SHRINK if trial < BACKTRACKS else 0.5

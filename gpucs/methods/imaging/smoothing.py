@@ -24,10 +24,14 @@ class Smoothing:
     def __init__(
         self, problem: Analysis, least: float | None, tol: float, x: Array, gap: float
     ) -> None:
-        self.unit, self.share = problem.lam * problem.prior.groups, 0.0 if least else ENOUGH * tol
-        self.floor, mu, objective = least or 1e-13 * problem.length, problem.length, 0.0
+        self.unit, self.share = problem.lam * problem.prior.size, 0.0 if least else ENOUGH * tol
+        self.floor, mu, objective = (
+            least or 1e-13 * problem.coefficient_scale,
+            problem.coefficient_scale,
+            0.0,
+        )
         if x is not None:
-            prior = problem.penalty(x)
+            prior = problem.prior_value(x)
             objective = problem.misfit.value(problem.residual(x)) + problem.lam * prior
             mu = min(0.1 * problem.lam * prior, min(gap, 1.0) * objective) / self.unit or mu
         self.objective = objective
