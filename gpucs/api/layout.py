@@ -11,6 +11,8 @@ from gpucs.operators import Operator
 from gpucs.operators.views import Moved, moved, moved_shape, reshaped
 from gpucs.primitives.stencil import MOST_AXES, MOST_CHANNELS, Stencil
 
+STEPS = 1e-15, 1e15  # of a spacing; the squares of others leave the range of single precision
+
 
 class Layout(NamedTuple):
     """A problem has the channels first, and may lack axes of length one."""
@@ -64,4 +66,9 @@ def _steps(spacing: Any, count: int, shape: Shape) -> list[float]:
         )
     if not all(isinstance(h, int | float) and h > 0 for h in steps.tolist()):
         raise ValueError(f"spacing is {spacing!r}; each step must be positive, or inf for none.")
+    if not all(STEPS[0] <= h <= STEPS[1] or h == math.inf for h in steps.tolist()):
+        raise ValueError(
+            f"spacing is {spacing!r}; each step must lie between {STEPS[0]:g} and {STEPS[1]:g}, or "
+            "be inf for none. Give them in units of the shortest."
+        )
     return [float(h) for h in steps]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucs.backend import cuda
+from gpucs.backend import capacity, cuda
 from gpucs.errors import DeviceError
 
 _default: str | None = None
@@ -44,6 +44,12 @@ class Device:
         if device_of(array) == self:
             return array
         return array.get() if self.index is None else cuda.upload(array, self.index)
+
+    def memory(self) -> float:
+        """The bytes that it has in all."""
+        if self.index is None:
+            return capacity.host_limit()
+        return float(cuda.cupy().cuda.Device(self.index).mem_info[1])
 
     def synchronize(self) -> None:
         if self.index is not None:

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from gpucs.cli.arguments import parser
+from gpucs.cli.arguments import parse
 from gpucs.cli.outcome import BAD_INPUT, INTERRUPTED, NO_DEVICE, say
 from gpucs.errors import DeviceError
 
@@ -13,7 +13,7 @@ from gpucs.errors import DeviceError
 def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a console may have no λ
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
-    arguments = parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")

@@ -2,14 +2,15 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import NoReturn
 
 import gpucs
 from gpucs.cli.outcome import BAD_INPUT, say
 
 EXIT_CODES = (
-    "exit codes: 0 converged; 2 bad input; 3 not converged, the best image is saved; "
-    "4 no such device, or out of memory; 130 Ctrl-C, the best image is saved"
+    "exit codes: 0 converged; 2 bad input; 3 not converged or a slice failed, the best image is "
+    "saved; 4 no such device, or out of memory; 130 Ctrl-C, the best image is saved"
 )
 
 
@@ -43,6 +44,15 @@ def _coil_axis(text: str) -> int | str:
     if not re.fullmatch(r"none|-?\d+", text):
         raise argparse.ArgumentTypeError(f"{text!r} is neither an axis nor 'none'")
     return text if text == "none" else int(text)
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """argparse would take the range in `--angles -90:90` for a flag."""
+    words = list(argv)
+    for k in range(len(words) - 1, 0, -1):
+        if words[k - 1] == "--angles" and re.match(r"-[\d.]", words[k]):
+            words[k - 1 : k + 1] = [f"--angles={words[k]}"]
+    return parser().parse_args(words)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -106,6 +116,11 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         help="fourier is centred k-space",
     )
     add("--shape", type=_shape, metavar="HxW", help="of the image, if DATA does not show it")
+    add(
+        "--axes",
+        metavar="TZCYX",
+        help="a letter for each axis of DATA, where it names them wrongly",
+    )
     add("--rows", type=int, metavar="N", help="use only the first N measurements, with --matrix")
     add(
         "--order",
@@ -114,7 +129,13 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
     )
     add("--mask", metavar="FILE", help="true where measured; by default, where DATA is not zero")
     add("--psf", metavar="FILE", help="the point spread function of --operator blur")
-    add("--weights", metavar="FILE", help="of the squared misses, laid out as DATA; 0 drops one")
+    add("--clean-psf", action="store_true", help="take a measured PSF's background off; centre it")
+    add(
+        "--weights",
+        metavar="FILE",
+        help="of the squared residuals, laid out as DATA; 0 drops one. auto takes the "
+        "instrument's, and is the default where neither --lam nor --sigma is given",
+    )
     add("--noise", choices=("gaussian", "poisson"), help="poisson is for photon counts (gaussian)")
     add("--background", metavar="B", help="counts that x does not cause: a number, or a file")
     _instruments(sub)
@@ -159,4 +180,5 @@ def _instruments(sub: argparse.ArgumentParser) -> None:
     add("--degrees", action="store_true", help="the angles are in degrees, not radians")
     add("--center", type=_number_or_auto, metavar="D", help="the axis's detector, or auto")
     add("--detector-size", type=float, metavar="S", help="at the axis (1)")
+    add("--air", type=int, metavar="N", help="level each view by N columns of air at each edge")
     add("--source-distance", type=float, metavar="R", help="from the axis, for a fan beam")

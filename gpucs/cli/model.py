@@ -1,142 +1,185 @@
-"""From the flags of `gpucs reconstruct` to an instrument."""
+"""From the flags of `gpucs reconstruct` to an instrument's model."""
 
-import re
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpucs import checks, instruments
+from gpucs import instruments
 from gpucs.backend import Array
-from gpucs.cli.outcome import say
-from gpucs.instruments import Measurement, Scan, mri, scans
-from gpucs.io.reading import describe, locate
+from gpucs.cli import settings
+from gpucs.cli.companions import Place, read, suffix_of
+from gpucs.cli.recording import Recording
+from gpucs.instruments import Measurement, Scan, channels, mri, scans, tomography, trajectories
+from gpucs.instruments.base import Model
+from gpucs.instruments.grids import as_mask
+from gpucs.io.axes import TIME
 
-BRIGHTNESS = np.array([299, 587, 114])  # of red, green and blue
-SCAN, FOURIER, RADON = "an instrument's own file", "--operator fourier", "--operator radon"
-NEEDS = {  # flags that mean something only beside one of some others
-    "rows": ["--matrix"],
-    "shape": ["--matrix", "--trajectory", RADON, SCAN],
-    "order": ["--matrix", "--mask"],
-    **dict.fromkeys(("coil_axis", "maps", "trajectory"), [FOURIER]),
-    **dict.fromkeys(scans.COILS, [FOURIER, SCAN]),
-    **dict.fromkeys(set(scans.GEOMETRY) - {"shape"}, [RADON, SCAN]),
-    **dict.fromkeys(("scheduler", "workers"), ["--stack-axis", "a scan and -o OUT.zarr"]),
-    **dict.fromkeys(("noise", "real", "spacing"), ["--prior tv"]),
-    **dict.fromkeys(("stack_axis", "weights"), ["--operator", "--matrix"]),
-    "channel_axis": ["--prior tv and an --operator or --matrix"],
-    "mask": ["--operator on a grid"],
-    "psf": ["--operator blur"],
-    "background": ["--noise poisson"],
-    "undecimated": ["--prior wavelet"],
-}
-FILES = "data", "matrix", "mask", "maps", "trajectory", "psf", "whiten", "angles"
-
-Measure = Callable[[Array], Measurement]
-
-
-def is_scan(arguments: Namespace) -> bool:
-    return arguments.matrix is None and arguments.operator is None
-
-
-def check_flags(arguments: Namespace) -> None:
-    a, scan = arguments, is_scan(arguments)
-    values = {name: v for name, v in vars(a).items() if v is not None and v is not False}
-    given = {f"--{name.replace('_', '-')}" for name in values}
-    given |= {f"--{name} {values.get(name)}" for name in ("operator", "prior", "noise")}
-    facts = {
-        SCAN: scan,
-        "a scan and -o OUT.zarr": scan and a.output.lower().rstrip("/").endswith(".zarr"),
-        "--prior tv and an --operator or --matrix": a.prior == "tv" and not scan,
-        "--operator on a grid": a.operator not in (None, "radon") and a.trajectory is None,
-    }
-    given |= {fact for fact, holds in facts.items() if holds}
-    for name, needs in NEEDS.items():
-        if values.get(name, "gaussian") != "gaussian" and given.isdisjoint(needs):
-            flag = name.replace("_", "-")
-            raise ValueError(f"--{flag} works only with {' or '.join(needs)}; leave it out.")
-    if a.matrix is not None and a.shape is None and a.prior != "l1":
-        raise ValueError("--matrix needs the shape of the image, as in --shape 64x64.")
-    for operator, name in (("blur", "psf"), ("radon", "angles")):
-        if a.operator == operator and name not in values:
-            raise ValueError(f"--operator {operator} needs --{name}.")
-    if a.whiten is True and not scan:
-        raise ValueError("DATA has no noise scan of its own; name a file of noise after --whiten.")
-
-
-def read(arguments: Namespace, flag: str) -> Any:
-    """The array in the file that a flag names, or the flag's value if it names none."""
-    if not isinstance(source := getattr(arguments, flag), str):
-        return source
-    file = describe(source, arguments.decimal)
-    return (file.shown if file.shown and file.shown.colour == file.colour else file)[...]
+Frame = tuple[Place, Array, Any]  # its place, its k-space, and what its contrast depends on
+Maps = tuple[Array | None, tuple[str, ...]]  # and any notes on them
 
 
 def open_scan(arguments: Namespace) -> Scan:
-    options = {name: getattr(arguments, name) for name in (*scans.COILS, *scans.GEOMETRY)}
+    names = *scans.COILS, *tomography.OPTIONS
+    options = {name: getattr(arguments, name) for name in names}
     options |= {name: read(arguments, name) for name in ("whiten", "angles")}
     return instruments.read_scan(arguments.data, **options)
 
 
-def instrument(arguments: Namespace, data: Array) -> Measure:
-    """`data` is that of one image."""
-    if arguments.matrix is not None:
-        return _camera(arguments)
-    if arguments.operator == "radon":
-        return _tomograph(arguments, data)
-    if arguments.operator == "blur":
-        psf = _grey(arguments, "psf")
-        return partial(instruments.blurred, psf=psf, mask=_mask(arguments, data))
-    grid: dict[str, Any] = {"mask": _mask(arguments, data), "order": arguments.order or "C"}
-    if arguments.operator != "fourier":
-        return partial(instruments.sampled, operator=arguments.operator, **grid)
-    coils = {name: getattr(arguments, name) for name in ("coil_axis", "estimate", "coils")}
-    coils |= {name: read(arguments, name) for name in ("maps", "whiten")}
-    from_bart = arguments.stack_axis is None and _suffix(arguments.data) in (".cfl", ".hdr")
-    if arguments.coil_axis is None and from_bart:
-        coils["coil_axis"] = mri.coil_axis_of_bart(data.shape)
-    if arguments.trajectory is None:
-        return partial(instruments.cartesian, **grid, **coils)
-    coils["coil_axis"] = arguments.coil_axis if coils["coil_axis"] == "none" else coils["coil_axis"]
-    trajectory = read(arguments, "trajectory")
-    return partial(instruments.on_trajectory, trajectory=trajectory, shape=arguments.shape, **coils)
+class Instrument:
+    """What the flags say of how each part of a recording was measured."""
+
+    def __init__(self, recording: Recording) -> None:
+        self.recording, self.arguments = recording, recording.arguments
+        self.files = {name: read(self.arguments, name) for name in ("matrix", "angles", "whiten")}
+
+    def model(self, place: Place, samples: list[Array], maps: Callable[[], Maps]) -> Model:
+        """For the part at that place, or for all slices of a stack.
+
+        `samples` is that part, or a spread of the slices. `maps` gives any that they share.
+        """
+        channel = self.recording.channel
+        if channel is not None:
+            channel -= sum(axis < channel for axis in place)
+            samples = [part for sample in samples for part in np.moveaxis(sample, channel, 0)]
+        model = self._as_given(place, samples[0])
+        is_as_released = settings.resumes_format_one(self.arguments)
+        if self.arguments.operator == "radon" and not is_as_released:
+            model = _tomograph(model, samples)
+        elif self.arguments.operator == "fourier" and not is_as_released:
+            model = self._scanner(model, samples, maps)
+        if channel is None:
+            return model
+        lacks_maps = {**model.given, **model.estimates}.get("maps", False) is None
+        return channels.joined(model, channel, like_first=lacks_maps or is_as_released)
+
+    def _as_given(self, place: Place, data: Array) -> Model:
+        a = self.arguments
+        if a.matrix is not None:
+            given = {"matrix": self.files["matrix"], "shape": a.shape, "rows": a.rows}
+            given["order"] = a.order or "C"
+            return Model(
+                "single_pixel", instruments.single_pixel, given, notes=self._of_matlab(data)
+            )
+        if a.operator == "radon":
+            given = {name: v for name in tomography.OPTIONS if (v := getattr(a, name)) is not None}
+            given["angles"] = tomography.even_steps(self.files["angles"], len(np.atleast_1d(data)))
+            return Model("projections", instruments.projections, given)
+        given = {"mask": self._own("mask", place)}
+        if a.operator == "blur":
+            given |= {"psf": self._own("psf", place)} | ({"clean_psf": True} if a.clean_psf else {})
+            return Model("blurred", instruments.blurred, given)
+        given["order"] = a.order or "C"
+        if a.operator != "fourier":
+            given["operator"] = a.operator
+            return Model("sampled", _sampled, given, notes=self._of_matlab(data))
+        coils = {name: getattr(a, name) for name in ("coil_axis", "estimate", "coils")}
+        coils |= {"maps": self._own("maps", place), "whiten": self.files["whiten"]}
+        if a.trajectory is None:
+            return Model(
+                "cartesian", instruments.cartesian, given | coils, notes=self._of_matlab(data)
+            )
+        given = {"trajectory": self._own("trajectory", place), "shape": a.shape}
+        return Model("on_trajectory", instruments.on_trajectory, given | coils)
+
+    def _own(self, name: str, place: Place) -> Any:
+        companion, channel = self.recording.companions[name], self.recording.channel
+        if channel is None:
+            return companion.at(place)
+        if not companion.varies_along(channel):
+            return companion.at(place | {channel: 0})
+        count = self.recording.axes.shape[channel]
+        return channels.Each(companion.at(place | {channel: k}) for k in range(count))
+
+    def _of_matlab(self, data: Array) -> tuple[str, ...]:
+        a, mask = self.arguments, self.recording.companions["mask"].values
+        if a.order is not None:
+            return ()
+        if a.matrix is not None and len(a.shape or ()) > 1 and suffix_of(a.matrix) == ".mat":
+            return (
+                "MATLAB numbers pixels by columns; if the picture is transposed, pass --order F",
+            )
+        is_listed = mask is not None and np.squeeze(mask).ndim > 1 and data.size % mask.size > 0
+        if is_listed and ".mat" in map(suffix_of, (a.data, a.mask)):
+            return (
+                "MATLAB picks values down the columns; if the picture is wrong, pass --order F",
+            )
+        return ()
+
+    def _scanner(self, model: Model, samples: list[Array], maps: Callable[[], Maps]) -> Model:
+        estimates: dict[str, Any] = {"coil_axis": self._coil_axis()}
+        notes = model.notes
+        if self.arguments.trajectory is not None:
+            estimates["shape"] = self._shape() if self.recording.outer else self.arguments.shape
+        elif estimates["coil_axis"] is None:
+            mask = model.given["mask"]
+            mask = None if mask is None else as_mask(mask[0] if isinstance(mask, tuple) else mask)
+            lit = [sample for sample in samples if sample.any()] or samples
+            guesses = Counter(mri.guess_coil_axis(sample, mask) for sample in lit)
+            estimates["coil_axis"] = axis = guesses.most_common(1)[0][0]
+            notes += mri.coil_axis_notes(samples[0].shape, mask, axis)
+        if self.arguments.maps is None:
+            estimates["maps"], more = maps()
+            notes += more
+        return replace(model, estimates=estimates, notes=notes)
+
+    def _coil_axis(self) -> int | str | None:
+        """The user's, or else the file's."""
+        inner = self.recording.inner
+        if self.arguments.coil_axis is not None or not self.recording.is_barts:
+            return self.arguments.coil_axis
+        if "coil" in inner.without_ones().names:
+            return inner.names.index("coil")
+        return "none" if self.arguments.trajectory is None else None
+
+    def _shape(self) -> Any:
+        """One grid for the trajectories of all the frames."""
+        if self.arguments.shape is not None:
+            return self.arguments.shape
+        path, sizes = self.recording.companions["trajectory"], self.recording.axes.shape
+        outer = [axis for axis in self.recording.outer if path.varies_along(axis)]
+        first = dict.fromkeys(self.recording.outer, 0)
+        places = (
+            first | dict(zip(outer, k, strict=True)) for k in np.ndindex(*(sizes[k] for k in outer))
+        )
+        coords = [trajectories.coordinates(path.at(place), None) for place in places]
+        return trajectories.least_shape(np.vstack([c.reshape(-1, c.shape[-1]) for c in coords]))
+
+    def shared_maps(self, frames: list[Frame]) -> Maps:
+        """For the echoes, phases and other frames of one slice of a BART file."""
+        axis, estimate = self._coil_axis(), self.arguments.estimate
+        if len(frames) < 2 or not self.recording.is_barts or axis == "none":
+            return None, ()
+        places, kspace, contrasts = map(list, zip(*frames, strict=True))
+        companion = self.recording.companions[
+            "mask" if self.arguments.trajectory is None else "trajectory"
+        ]
+        own = [companion.at(place) for place in places]
+        if self.arguments.trajectory is not None:
+            return trajectories.shared_maps(kspace, own, contrasts, axis, self._shape(), estimate)
+        assert isinstance(axis, int)
+        return mri.shared_maps(kspace, own, contrasts, axis, estimate)
 
 
-def _camera(arguments: Namespace) -> Measure:
-    shape, order = arguments.shape, arguments.order
-    if order is None and len(shape or ()) > 1 and _suffix(arguments.matrix) == ".mat":
-        say("MATLAB numbers pixels by columns; if the picture is transposed, pass --order F")
-    options = {"shape": shape, "rows": arguments.rows, "order": order or "C"}
-    return partial(instruments.single_pixel, matrix=read(arguments, "matrix"), **options)
+def contrast(place: Place, names: tuple[str | None, ...]) -> tuple[int, ...]:
+    """What tells a frame from those that it can be averaged with."""
+    return tuple(index for axis, index in place.items() if names[axis] not in (*TIME, "average"))
 
 
-def _tomograph(arguments: Namespace, data: Array) -> Measure:
-    options = {name: v for name in scans.GEOMETRY if (v := getattr(arguments, name)) is not None}
-    if span := re.fullmatch(r"([-+.\d]+):([-+.\d]+)", arguments.angles):
-        options["angles"] = np.linspace(float(span[1]), float(span[2]), len(data), endpoint=False)
-    else:
-        options["angles"] = read(arguments, "angles")
-    return partial(instruments.projections, **options)
+def _sampled(data: Array, operator: str, mask: Any, order: str) -> Measurement:
+    """The transform of a black colour or frame is all zeros, which were measured all the same."""
+    if mask is None and operator != "identity" and not data.any():
+        mask = np.ones(data.shape, bool)
+    return instruments.sampled(data, operator, mask=mask, order=order)
 
 
-def _grey(arguments: Namespace, flag: str) -> Array:
-    file = describe(getattr(arguments, flag), arguments.decimal)
-    values = checks.raw_array(f"--{flag}", (file := file.shown or file)[...])
-    return values @ BRIGHTNESS if file.colour else values
-
-
-def _mask(arguments: Namespace, data: Array) -> Array | None:
-    if arguments.mask is None:
-        return None
-    mask = _grey(arguments, "mask")
-    listed = np.squeeze(mask).ndim > 1 and data.size % mask.size > 0
-    from_matlab = ".mat" in map(_suffix, (arguments.data, arguments.mask))
-    if listed and from_matlab and arguments.order is None:
-        say("MATLAB picks values down the columns; if the picture is wrong, pass --order F")
-    return mask
-
-
-def _suffix(source: str) -> str:
-    return locate(source)[0].suffix.lower()
+def _tomograph(model: Model, samples: list[Array]) -> Model:
+    given = model.given
+    may_differ = len(samples) > 1 and given.get("center") == "auto"
+    if may_differ and not tomography.share_an_axis(samples, given["angles"], given["degrees"]):
+        note = "the slices turn about different axes, so each finds its own"
+        return replace(model, notes=(note,))
+    return tomography.tomograph(samples, **given)

@@ -21,4 +21,6 @@ def _as_flag(argument: re.Match[str]) -> str:
 
 def exit_code(statuses: Iterable[str]) -> int:
     seen = set(statuses)
-    return INTERRUPTED if "interrupted" in seen else OK if seen == {"converged"} else NOT_CONVERGED
+    if "interrupted" in seen:
+        return INTERRUPTED
+    return OK if seen == {"converged"} else NOT_CONVERGED

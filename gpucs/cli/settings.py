@@ -1,20 +1,21 @@
 """From the flags of `gpucs reconstruct` to the arguments of a call."""
 
+import math
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from gpucs import checks
-from gpucs.backend import Array
 from gpucs.cli.devices import chosen
-from gpucs.cli.model import read
+from gpucs.cli.flags import is_store
 from gpucs.cli.outcome import say
 from gpucs.instruments import Measurement
+from gpucs.io.axes import SPACE, Axes
+from gpucs.io.store import format_at
 from gpucs.operators import Wavelet
 
 SOLVERS = {"tv": "tv", "l1": "lasso", "wavelet": "analysis"}
+CUBE = 1.05  # the ratio of a voxel's sides, up to which it is one
 
 
 def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
@@ -22,8 +23,10 @@ def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
     names = ("lam", "sigma", "method", "tol", "max_iter", "max_time")
     found = {name: getattr(arguments, name) for name in names}
     found |= {"device": chosen(arguments), "progress": sys.stderr.isatty()}
-    if arguments.lam is None and arguments.sigma is None:
+    if is_automatic(arguments):
         found["lam"] = "auto"
+    if has_own_weights(arguments):
+        found["weights"] = "auto"
     if arguments.prior == "wavelet":
         found["transform"] = Wavelet(measurement.A.ishape, undecimated=arguments.undecimated)
     if arguments.prior != "wavelet" or arguments.nonneg:
@@ -32,39 +35,35 @@ def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
     return found | ({"noise": "poisson"} if arguments.noise == "poisson" else {})
 
 
-def mention_voxel(arguments: Namespace, voxel: tuple[float, ...] | None, axes: int) -> None:
-    """The file's voxel does not change the objective unasked. A fourth step is time."""
-    sizes = (voxel or (1.0,))[: min(axes, 3)]
-    if arguments.prior == "tv" and arguments.spacing is None and max(sizes) > 1.05 * min(sizes):
-        flag = ",".join([*(f"{h / min(sizes):.3g}" for h in sizes), *["inf"] * (axes - 3)])
-        say(f"its voxels are not cubes; --spacing {flag} would allow for that")
+def is_automatic(arguments: Namespace) -> bool:
+    return arguments.lam is None and arguments.sigma is None
 
 
-def per_measurement(arguments: Namespace) -> dict[str, Array]:
-    """The weights and the background, as their files hold them."""
-    found = {}
-    for name in ("weights", "background"):
-        if (text := getattr(arguments, name)) is not None:
-            try:
-                found[name] = np.array(float(text))
-            except ValueError:
-                found[name] = checks.raw_array(f"--{name}", read(arguments, name))
-    return found
+def has_own_weights(arguments: Namespace) -> bool:
+    """Whether the instrument's weights are used. Counts carry their own."""
+    if arguments.weights is not None:
+        return bool(arguments.weights == "auto")
+    is_gaussian = arguments.noise != "poisson"
+    return is_automatic(arguments) and is_gaussian and not resumes_format_one(arguments)
 
 
-def picked(arrays: dict[str, Array], measurement: Measurement) -> dict[str, Array]:
-    """Those arrays in the shape of b."""
-    found = {}
-    for name, values in arrays.items():
-        try:
-            found[name] = (
-                values.item() if values.size == 1 else measurement.pick(values, checked=False)
-            )
-        except ValueError:
-            if not checks.agree(values.shape, measurement.b.shape):
-                raise ValueError(
-                    f"--{name} has shape {values.shape}; lay it out as one image's DATA, or as the "
-                    f"measured values, {measurement.b.shape}."
-                ) from None
-            found[name] = values
-    return found
+def resumes_format_one(arguments: Namespace) -> bool:
+    """Such a store goes on as it began: with equal weights, and with axes that have no names."""
+    return is_store(arguments) and format_at(Path(arguments.output).expanduser()) == 1
+
+
+def mention_spacing(arguments: Namespace, axes: Axes) -> None:
+    """`axes` are those along which x varies. They do not change the objective unasked."""
+    axes = axes.without_ones()
+    if arguments.prior != "tv" or arguments.spacing is not None or None in axes.names:
+        return
+    sides = [axis.step for axis in axes if axis.name in SPACE and axis.step]
+    shortest = min(sides, default=1.0)
+    steps = [(a.step or shortest) / shortest if a.name in SPACE else math.inf for a in axes]
+    causes = ["its voxels are not cubes"] if max(sides, default=1.0) > CUBE * shortest else []
+    causes += [
+        f"its {a.name} axis is smoothed as if it were space" for a in axes if a.name not in SPACE
+    ]
+    if causes and min(steps) < math.inf:
+        flag = ",".join(f"{step:.3g}" for step in steps)
+        say(f"{', and '.join(causes)}; --spacing {flag} would allow for that")

@@ -1,8 +1,12 @@
-"""Running the solves of `gpucs reconstruct`, in this process or on Dask, and reporting them."""
+"""Solving the parts of a command in turn, in this process, and keeping whatever gets done."""
 
 import json
+import math
+import statistics
+import warnings
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,31 +14,61 @@ from typing import Any
 import numpy as np
 
 import gpucs
-from gpucs.backend import Array, Shape
-from gpucs.cli import model, settings
-from gpucs.cli.outcome import exit_code
+from gpucs.backend import Array
+from gpucs.backend.interrupts import ctrl_c_deferred
+from gpucs.cli import flags, memory, settings
+from gpucs.cli.outcome import INTERRUPTED, exit_code, say
+from gpucs.cli.output import save_answer
+from gpucs.cli.parts import Parts
 from gpucs.errors import require
 from gpucs.instruments import Measurement
+from gpucs.instruments.base import listed
 from gpucs.io import writing
 from gpucs.io.reading import locate
 from gpucs.plotting import figure
 from gpucs.result import Result
 
+FAULTS = ValueError, OSError, MemoryError  # that may lie in one part alone
+MANY_SLICES = 8
+FEW_STEPS = 10  # for the other colours of a picture, after Ctrl-C
 
-class Job:
-    """It checks its files at once. The answer has the axes `more` beside those of a picture."""
 
-    def __init__(
-        self, arguments: Namespace, first: Measurement, more: Shape, colour: bool = False
-    ) -> None:
-        self.arguments, self.colour = arguments, colour
+def first_sound(
+    measure: Callable[[int], Measurement], labels: list[str]
+) -> tuple[int, Measurement, dict[int, Exception]]:
+    """The first part that can be measured, its measurement, and why those before it cannot."""
+    errors: dict[int, Exception] = {}
+    for index in range(len(labels)):
+        try:
+            return index, measure(index), errors
+        except (ValueError, OSError) as error:
+            errors[index] = error
+    if len(set(map(str, errors.values()))) == 1:
+        raise errors[0]
+    raise ValueError(f"Nothing can be solved; in {labels[0]}: {errors[0]}")
+
+
+class Run:
+    """It checks its files and its memory at once. A part that is not solved is NaN."""
+
+    def __init__(self, arguments: Namespace, parts: Parts) -> None:
+        self.arguments, self.parts, count = arguments, parts, len(parts.labels)
         self.output = Path(arguments.output).expanduser()
-        sources = (getattr(arguments, name) for name in (*model.FILES, "weights", "background"))
+        self.start, self.first, self.errors = first_sound(parts.measure, parts.labels)
+        memory.require_room(arguments, self.first, count)
+        x, self.axes = parts.assemble(np.broadcast_to(0, (count, *self.first.shape)))
+        self.is_colour = self.axes.names[-1] == "colour"
+        sources = (getattr(arguments, name) for name in flags.FILES)
         inputs = [locate(source)[0] for source in sources if isinstance(source, str)]
-        shape = first.picture(np.broadcast_to(0, first.A.ishape)).shape + more
-        writing.check_output(self.output, shape, colour, inputs, first.b.itemsize)
+        writing.check_output(self.output, x.shape, self.is_colour, inputs, self.first.b.itemsize)
         self.plot = None if arguments.plot is None else self._plot_path(inputs)
-        self.results: list[Result] = []
+        self.options = settings.options(arguments, self.first)
+        if parts.varying is not None:
+            settings.mention_spacing(arguments, parts.varying)
+        self.results: dict[int, Result] = {}  # with only the picture as x
+        self.residuals: dict[int, tuple[float, float]] = {}
+        self.said: set[str] = set()
+        self.is_interrupted = False
 
     def _plot_path(self, inputs: list[Path]) -> Path:
         require("matplotlib", "plot", "--plot").use("agg")
@@ -45,50 +79,135 @@ class Job:
         writing.check_place(path, inputs)
         return path
 
-    def solve(self, parts: Iterable[tuple[Measurement, Any]], options: Any) -> list[Array]:
-        """The picture of each measurement, which comes with any arguments of its own."""
-        call, pictures = getattr(gpucs, settings.SOLVERS[self.arguments.prior]), []
-        for measurement, own in parts:
-            self.results.append(result := call(measurement.A, measurement.b, **options, **own))
-            pictures.append(measurement.picture(result.x))
-            if result.status == "interrupted":  # the others get a few steps
-                options = options | {"lam": result.lam, "sigma": None, "max_iter": 10}
-        return pictures
+    def __call__(self) -> int:
+        count = len(self.parts.labels)
+        if count > MANY_SLICES and flags.is_scan(self.arguments):
+            say(
+                f"solving {count} slices in turn; with -o OUT.zarr they run on Dask, and can resume"
+            )
+        try:
+            for index in range(self.start, count):
+                self._attempt(index)
+                if self.is_interrupted and not self.is_colour:
+                    break
+        except KeyboardInterrupt:
+            if not self.results:
+                raise
+            self.is_interrupted = True
+        if not self.results:
+            raise self.errors[self.start]
+        with ctrl_c_deferred():
+            return self._finish()
 
-    def report(self, x: Array, parts: str) -> int:
-        results, worst = self.results, max(self.results, key=lambda result: result.gap)
+    def _attempt(self, index: int) -> None:
+        try:
+            found = self.first if index == self.start else self.parts.measure(index)
+            for note in (note for note in found.notes if note not in self.said):
+                say(note if index == self.start else f"{self.parts.labels[index]}: {note}")
+            self.said.update(found.notes)
+            self._solve(index, found)
+        except FAULTS as error:
+            if len(self.parts.labels) == 1:
+                raise
+            if index == self.start:
+                self._require_sound_settings()
+            self.errors[index] = error
+
+    def _call(self, index: int, found: Measurement) -> tuple[Callable[..., Result], dict[str, Any]]:
+        options = found.fitted(self.options | self.parts.options(index, found))
+        return partial(getattr(gpucs, settings.SOLVERS[self.arguments.prior]), found.A), options
+
+    def _solve(self, index: int, found: Measurement) -> None:
+        call, options = self._call(index, found)
+        if self.is_interrupted:
+            lam = next(reversed(self.results.values())).lam
+            options |= {"lam": lam, "sigma": None, "max_iter": FEW_STEPS}
+        result = call(found.b, **options)
+        self.is_interrupted |= result.status == "interrupted"
+        with ctrl_c_deferred():
+            self.results[index] = replace(result, x=found.picture(result.x))
+            self.residuals[index] = found.residual(result.x, options)
+
+    def _require_sound_settings(self) -> None:
+        """Zero data is solved at once. What fails there would fail in every part."""
+        call, options = self._call(self.start, self.first)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            call(np.zeros_like(self.first.b), **options | {"max_iter": 0, "progress": False})
+
+    def _finish(self) -> int:
+        results, labels = self.results, self.parts.labels
+        some = next(iter(results.values())).x
+        pictures = np.full((len(labels), *some.shape), np.nan, some.dtype)
+        for index, result in results.items():
+            pictures[index] = result.x
+        x, axes = self.parts.assemble(pictures)
+        save_answer(self.output, x, axes, self.parts.source, self.arguments.spacing)
+        self._name_what_is_missing()
+        self._say_how_to_repeat()
+        self._report(x)
+        if self.is_interrupted:
+            return INTERRUPTED
+        return exit_code([*(r.status for r in results.values()), *("failed" for _ in self.errors)])
+
+    def _name_what_is_missing(self) -> None:
+        labels, mark = self.parts.labels, "black" if self.output.suffix.lower() == ".png" else "NaN"
+        causes: dict[str, list[str]] = {}
+        for index in sorted(set(range(len(labels))) - self.results.keys()):
+            cause = str(self.errors.get(index, "the run was interrupted")) or "out of memory"
+            causes.setdefault(cause, []).append(labels[index])
+        for cause, missing in causes.items():
+            verb = "is" if len(missing) == 1 else "are"
+            say(f"{listed(missing)} {verb} not solved, and {mark} in the output: {cause}")
+        short = [labels[k] for k, result in self.results.items() if not result.converged]
+        if short and len(labels) > 1:
+            say(f"{listed(short)} did not converge")
+
+    def _say_how_to_repeat(self) -> None:
+        lams = [result.lam for result in self.results.values() if result.lam]
+        if not settings.is_automatic(self.arguments) or not lams or self.is_interrupted:
+            return
+        weights = "--weights auto " if self.options.get("weights") == "auto" else ""
+        again = f"{weights}--lam {statistics.median(lams):.6g}"
+        if len(lams) == 1:
+            say(f"to repeat this run without choosing lam, pass {again}")
+        else:
+            span = f"from {min(lams):.3g} to {max(lams):.3g}"
+            say(f"chose lam {span}; for the same in all, pass {again}")
+
+    def _report(self, x: Array) -> None:
+        results = list(self.results.values())
+        worst = max(results, key=lambda result: (not result.converged, result.gap))
+        misses, sizes = zip(*self.residuals.values(), strict=True)
+        residual = math.hypot(*misses) / (math.hypot(*sizes) or 1.0)
+        facts = worst.summary() | {"residual": residual}
+        if self.is_interrupted or self.errors:
+            facts |= {
+                "converged": False,
+                "status": "interrupted" if self.is_interrupted else "failed",
+            }
         if (plot := self.plot) is not None:
-            drawing = figure(x, [r.history for r in results], worst.criterion, self.colour)
+            drawing = figure(x, [r.history for r in results], worst.criterion, self.is_colour)
             writing.write_atomically(
                 {plot: partial(drawing.savefig, format=plot.suffix[1:].lower())}
             )
-        if self.arguments.json:
-            each = {parts: [result.summary() for result in results]} if len(results) > 1 else {}
-            print(json.dumps(worst.summary() | each))
-        else:
+        if not self.arguments.json:
             seconds = sum(result.seconds for result in results)
             print(
-                f"wrote {self.output}: {worst.status}, gap {worst.gap:.1e}, "
-                f"lam {worst.lam or 0:.3g}, {seconds:.2f} s on {worst.device}"
+                f"wrote {self.output}: {facts['status']}, gap {worst.gap:.1e}, lam "
+                f"{worst.lam or 0:.3g}, residual {residual:.2g}, {seconds:.2f} s on {worst.device}"
             )
-        return exit_code(result.status for result in results)
+            return
+        if len(self.parts.labels) > 1:
+            facts[self.parts.kind] = [
+                self._summary(index) for index in range(len(self.parts.labels))
+            ]
+        print(json.dumps(facts))
 
-
-def is_store(arguments: Namespace) -> bool:
-    return Path(arguments.output).suffix.lower() == ".zarr"
-
-
-def on_dask(arguments: Namespace, A: Any, data: Any, options: dict[str, Any]) -> int:
-    if arguments.plot is not None:
-        raise ValueError("A stack cannot be plotted; leave out --plot.")
-    cluster = {"scheduler": arguments.scheduler, "workers": arguments.workers}
-    solver = settings.SOLVERS[arguments.prior]
-    result = gpucs.solve_stack(A, data, store=arguments.output, solver=solver, **cluster, **options)
-    if arguments.json:
-        gaps = [None if np.isnan(gap) else gap for gap in result.gap]
-        facts = {"converged": result.converged, "status": result.status, "gap": gaps}
-        print(json.dumps(facts | {"errors": result.errors}))
-    else:
-        done = result.status.count("converged")
-        print(f"wrote {arguments.output}: {done} of {len(result.status)} slices converged")
-    return exit_code(result.status)
+    def _summary(self, index: int) -> dict[str, Any]:
+        if index in self.results:
+            miss, size = self.residuals[index]
+            return self.results[index].summary() | {"residual": miss / (size or 1.0)}
+        if index in self.errors:
+            return {"converged": False, "status": "failed", "error": str(self.errors[index])}
+        return {"converged": False, "status": "pending"}

@@ -1,11 +1,19 @@
 """What every instrument gives."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
-from gpucs.backend import Array
+import numpy as np
+
+from gpucs import checks
+from gpucs.backend import Array, Shape, to_host
+from gpucs.io.axes import Axes
 from gpucs.io.stored import Stored
 from gpucs.operators import Operator
+
+SPREAD = 5  # slices, from which something is decided for a whole scan
 
 
 @dataclass(frozen=True)
@@ -14,7 +22,8 @@ class Measurement:
 
     `picture(x)` is x without any margin that only the model needs. `pick(values)` gives the
     measured entries of other data in the same layout; with `checked=False` it takes anything of
-    that layout, such as weights. `notes` say what was guessed, and how to overrule it.
+    that layout, such as weights. `notes` say what was guessed, what is in doubt, and how to
+    overrule it. `weights` are those that suit the instrument, or None for equal ones.
     """
 
     A: Operator
@@ -23,6 +32,17 @@ class Measurement:
     notes: tuple[str, ...] = ()
     box: tuple[slice, ...] = ()  # of the picture within x
     shared: bool = True  # whether A serves other data of this layout too
+    weigh: Callable[[], Array | None] | None = field(default=None, repr=False)
+
+    @cached_property
+    def weights(self) -> Array | None:
+        return None if self.weigh is None else self.weigh()
+
+    @property
+    def shape(self) -> Shape:
+        """That of the picture."""
+        box = *self.box, *[slice(None)] * len(self.A.ishape)
+        return tuple(len(range(n)[part]) for n, part in zip(self.A.ishape, box, strict=False))
 
     def picture(self, x: Array) -> Array:
         return x[self.box]
@@ -35,7 +55,76 @@ class Measurement:
         def pick(values: Array, checked: bool = True) -> Array:
             return self.pick(values, checked)[keep]
 
-        return replace(self, A=self.A.rows(keep.reshape(-1)), b=self.b[keep], pick=pick)
+        def weigh() -> Array | None:
+            return None if self.weights is None else self.weights[keep]
+
+        return replace(
+            self, A=self.A.rows(keep.reshape(-1)), b=self.b[keep], pick=pick, weigh=weigh
+        )
+
+    def fitted(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The `options` of a call, with their weights and their background in the shape of b.
+
+        Either may be laid out as the data. `weights="auto"` stands for the instrument's own.
+        """
+        options = dict(options)
+        for name in ("weights", "background"):
+            if isinstance(value := options.get(name, 0), str):
+                checks.choice(f"`{name}`", value, ("auto",) if name == "weights" else ())
+                options[name] = None if options.get("noise") == "poisson" else self.weights
+            elif np.ndim(value):
+                options[name] = self._in_the_shape_of_b(name, checks.raw_array(f"`{name}`", value))
+        return options
+
+    def _in_the_shape_of_b(self, name: str, values: Array) -> Any:
+        if values.size == 1:
+            return values.item()
+        try:
+            return self.pick(values, checked=False)
+        except ValueError:
+            if checks.agree(values.shape, self.b.shape):
+                return values
+        raise ValueError(
+            f"`{name}` has shape {values.shape}; lay it out as one image's `data`, or as the "
+            f"measured values, {self.b.shape}."
+        )
+
+    def residual(self, x: Array, options: Mapping[str, Any]) -> tuple[float, float]:
+        """‖Ax − b‖ and ‖b‖, with any background, over what the `fitted` options do not drop."""
+        b = to_host(self.b).reshape(-1).astype(np.result_type(self.b.dtype, float))
+        seen = to_host(self.A @ x.reshape(self.A.ishape)).reshape(-1)
+        seen = seen + np.ravel(to_host(options.get("background", 0)))
+        if (weights := options.get("weights")) is not None:
+            kept = np.broadcast_to(np.ravel(to_host(weights)) > 0, b.shape)
+            b, seen = b[kept], seen[kept]
+        return float(np.linalg.norm(seen - b)), float(np.linalg.norm(b))
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """How each slice of a scan is measured: by `function`, with these arguments.
+
+    `given` come from the user or the file, and `estimates` from the data of the whole scan. A store
+    records the first and keeps the second, under a `name` that no release may change.
+    """
+
+    name: str
+    function: Callable[..., Measurement] = field(repr=False)
+    given: Mapping[str, Any] = field(repr=False)
+    estimates: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    notes: tuple[str, ...] = ()
+    format_one: Callable[[], "Model"] | None = field(default=None, repr=False)  # if it differs
+
+    def __call__(self, data: Array) -> Measurement:
+        return self.function(data, **{**self.given, **self.estimates})
+
+
+@dataclass(frozen=True)
+class Slices(Stored):
+    """A scan's data, with the slices on its first axis, and what a store needs to know of it."""
+
+    raw: Callable[[int], Array] | None = None  # what a slice is computed from, with any rounding
+    format_one: Callable[[], Stored] | None = None  # the slices as a store of that format has them
 
 
 @dataclass(frozen=True)
@@ -45,6 +134,9 @@ class Scan:
     `solve_stack(scan.measure, scan.data, ...)` solves them all on Dask. `voxel` is the size of one
     in millimetres, along the axes of a slice and then across slices, if the file says. Where the
     slices are `joined` into a volume, `whole()` measures that.
+
+    `axes` describes the stack of their pictures, for `io.save`. It has an axis for each counter,
+    such as the echo and the slice, where the stack has one for all.
     """
 
     data: Stored = field(repr=False)
@@ -53,6 +145,7 @@ class Scan:
     joined: bool = False
     notes: tuple[str, ...] = ()
     sliced: bool = True  # whether even one slice keeps its axis in an answer
+    axes: Axes | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return self.data.shape[0]
@@ -67,3 +160,16 @@ class Scan:
         if not self.joined:
             raise ValueError("The slices of this scan were measured apart; solve each of them.")
         return self.measure(self.data[...].swapaxes(0, 1))
+
+
+def spread(count: int) -> list[int]:
+    """Some of that many slices, evenly through them."""
+    return np.unique(np.linspace(0, count - 1, SPREAD + 2)[1:-1].round().astype(int)).tolist()
+
+
+def listed(numbers: Any, most: int = 6) -> str:
+    """As in "3, 8 and 9"."""
+    words = [str(number) for number in numbers]
+    if len(words) > most:
+        words[most - 1 :] = [f"{len(words) - most + 1} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)

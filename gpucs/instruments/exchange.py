@@ -1,27 +1,27 @@
 """Data Exchange: a synchrotron's counts as (view, slice, detector), with flats and darks."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpucs.backend import Array
+from gpucs.instruments import radiographs
 from gpucs.instruments.base import Scan
-from gpucs.instruments.rotation import find_axis
-from gpucs.instruments.tomography import axis_note, projections
 from gpucs.io import hdf5
-from gpucs.io.stored import Stored
-from gpucs.operators.radon import radians
+from gpucs.io.axes import MILLIMETRES, length_unit, positive
 
-DEAD = 0.05  # of the median gain, below which a pixel is left out
-NEIGHBOURS = 7  # among which a pixel that never changes stands out
-AXIS_SLICES = 5  # from which the axis is found
+FRAMES = "data", "data_white", "data_dark"
+DARK_LEVEL = "process/acquisition/dark_fields/dark_field_value"
+PIXEL_SIZES = (  # at the sample, as the format's versions name it
+    "measurement/instrument/detector/actual_pixel_size_x",
+    "measurement/instrument/objective/resolution",
+    "measurement/instrument/detection_system/objective/resolution",
+)
 
 
 def read(path: Path, file: Any, angles: Any = None, degrees: bool = False, **geometry: Any) -> Scan:
     group = file["exchange"]
-    notes: list[str] = []
     if group["data"].ndim != 3:
         raise ValueError(f"its data has shape {group['data'].shape}, not (view, slice, detector)")
     if "data_white" not in group:
@@ -29,49 +29,74 @@ def read(path: Path, file: Any, angles: Any = None, degrees: bool = False, **geo
             "it has no flats, exchange/data_white. If it holds line integrals, name "
             f"{path.name}:exchange/data and pass `operator='radon'`"
         )
-    by_slices = _text(group["data"].attrs.get("axes", "")).startswith("y")
-    count, views, detectors = np.take(group["data"].shape, [1 - by_slices, by_slices, 2]).tolist()
+    notes: list[str] = []
     if angles is None:
         angles, degrees = _angles(group, notes)
-    angles = radians("its theta", np.radians(np.mod(angles, 360)) if degrees else angles)
-    if len(angles) != views:
-        raise ValueError(f"it has {views} views but {len(angles)} angles; pass `angles`")
+    counts, white, dark = (_Frames(group, name) for name in FRAMES)
+    for frames in (white, dark):
+        frames.require_like(counts)
+    level = _dark_level(file, dark)
+    gain = white.some().max(axis=0) - dark.some().min(axis=0) - level
 
-    def one(index: int) -> Array:
+    def row(index: int) -> tuple[Array, ...]:
         with hdf5.opened(path) as again:
-            names = "data", "data_white", "data_dark"
-            parts = (_rows(again["exchange"].get(name), index, by_slices) for name in names)
-            return line_integrals(*parts)
+            return tuple(_Frames(again["exchange"], name).row(index) for name in FRAMES)
 
-    if geometry.get("center") in (None, "auto"):
-        some = np.unique(np.linspace(0, count - 1, AXIS_SLICES + 2)[1:-1].round().astype(int))
-        geometry["center"] = find_axis(np.stack([one(int(k)) for k in some], axis=1), angles)
-        notes.append(axis_note(geometry["center"]))
-    data = Stored.of_slices((count, views, detectors), np.dtype(np.float32), one)
-    measure = partial(projections, angles=angles, **geometry)
-    return Scan(data, measure, joined=True, notes=tuple(notes))
+    found = radiographs.Radiographs(counts.shape, row, gain, level, _pixel(file), tuple(notes))
+    return radiographs.scan_of(found, angles, degrees, **geometry)
 
 
-def line_integrals(counts: Array, white: Array, dark: Array) -> Array:
-    """−log of the transmission, from rows of one slice. NaN marks a dead pixel, or no light."""
-    import scipy.ndimage
+class _Frames:
+    """A dataset of counts. Flats and darks may be a single frame, and darks may be missing."""
 
-    if not white.shape[-1] == counts.shape[-1] or dark.shape[-1] not in (1, counts.shape[-1]):
-        raise ValueError("Its flats or darks are not as wide as its views; pass their own.")
-    gain, light = white.mean(axis=0) - dark.mean(axis=0), counts - dark.mean(axis=0)
-    swings = np.ptp(counts, axis=0)
-    stuck = (swings == 0) & (scipy.ndimage.median_filter(swings, NEIGHBOURS) > 0)
-    live = np.isfinite(gain) & ~stuck & (gain > max(0, DEAD * np.nanmedian(gain)))
-    known = live & np.isfinite(light) & (light > 0)
-    return -np.log(np.divide(light, gain, out=np.full_like(light, np.nan), where=known))
+    def __init__(self, group: Any, name: str) -> None:
+        self.name, self.values = name, group.get(name)
+        if self.values is None or not self.values.size:
+            self.values = np.zeros((1, 1), np.float32)
+        order = getattr(self.values, "attrs", {}).get("axes", group["data"].attrs.get("axes", ""))
+        self.by_rows = _text(order).startswith("y") or self.values.ndim == 2
+        sizes = self.values.shape
+        if len(sizes) not in (2, 3):
+            raise ValueError(f"its {name} has shape {sizes}, which is not that of frames")
+        if len(sizes) == 2:
+            self.shape = sizes[0], 1, sizes[1]
+        else:
+            self.shape = sizes if self.by_rows else (sizes[1], sizes[0], sizes[2])
+
+    def require_like(self, counts: "_Frames") -> None:
+        own, wanted = self.shape[::2], counts.shape[::2]
+        if own != wanted and (own != (1, 1) or self.name == "data_white"):
+            raise ValueError(
+                f"its views have {wanted} pixels, but its {self.name} {own}; they must be alike"
+            )
+
+    def row(self, index: int) -> Array:
+        index = min(index, self.shape[0] - 1)
+        rows = self.values[index] if self.by_rows else self.values[:, index]
+        return np.atleast_2d(rows).astype(np.float32)
+
+    def some(self) -> Array:
+        """The first frame, the middle one and the last."""
+        if self.values.ndim == 2:
+            return np.asarray(self.values, np.float32)[None]
+        numbers = sorted({0, self.shape[1] // 2, self.shape[1] - 1})
+        frames = (self.values[:, k] if self.by_rows else self.values[k] for k in numbers)
+        return np.stack(list(frames)).astype(np.float32)
 
 
-def _rows(frames: Any, index: int, by_slices: bool) -> Array:
-    """One slice's row of each frame. Flats and darks may be a single frame, and darks missing."""
-    if frames is None:
-        return np.zeros((1, 1), np.float32)
-    rows = frames[index] if by_slices or frames.ndim == 2 else frames[:, index]
-    return np.atleast_2d(rows).astype(np.float32)
+def _dark_level(file: Any, dark: _Frames) -> float:
+    """Where no darks are taken, their level is among the settings."""
+    if DARK_LEVEL not in file or dark.some().any():
+        return 0.0
+    return positive(np.ravel(file[DARK_LEVEL])[0]) or 0.0
+
+
+def _pixel(file: Any) -> float | None:
+    for dataset in (file[name] for name in PIXEL_SIZES if name in file):
+        unit = length_unit(_text(dataset.attrs.get("units", "")))
+        if unit in MILLIMETRES and (size := positive(np.ravel(dataset)[0])):
+            return size * MILLIMETRES[unit]
+    return None
 
 
 def _angles(group: Any, notes: list[str]) -> tuple[Array, bool]:

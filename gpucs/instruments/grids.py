@@ -36,7 +36,7 @@ def sampled(data: Any, operator: str, *, mask: Any = None, order: str = "C") -> 
         return values if whole else measured(values, mask, implied and checked, order)
 
     A = ops.Identity(np.squeeze(data).shape or 1) if whole else OPERATORS[kind](mask)
-    return Measurement(A, pick(data), pick)
+    return Measurement(A, pick(data), pick, shared=whole or not implied)
 
 
 def as_mask(values: Any) -> Array:

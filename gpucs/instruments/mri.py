@@ -1,5 +1,6 @@
 """Cartesian MRI: which axis of k-space holds the coils, and their maps."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,13 @@ import numpy as np
 from gpucs import checks
 from gpucs.backend import Array, Shape
 from gpucs.instruments.base import Measurement
-from gpucs.instruments.coils import Mixing, estimated
+from gpucs.instruments.coils import Frame, Mixing, calibrating, estimated
 from gpucs.instruments.grids import as_mask, measured, nonzero, sampled
-from gpucs.io import bart
 from gpucs.operators import Sense
 
 MOST_COILS = 64
 FEWEST_SPOKES = 8
+ALIKE = 0.7  # of the samples that any coil has, the share that all have; integers have true zeros
 # The median energy over the largest: above FLAT across spokes, and below PEAKED along each.
 FLAT, PEAKED = 0.3, 0.02
 
@@ -41,18 +42,16 @@ def cartesian(
     that many. `order` is as for `sampled`.
     """
     data, mask = checks.raw_array("`data`", data), None if mask is None else as_mask(mask)
-    axis = _guess_coil_axis(data, mask) if coil_axis is None else coil_axis
+    axis = guess_coil_axis(data, mask) if coil_axis is None else coil_axis
+    notes = coil_axis_notes(data.shape, mask, axis) if coil_axis is None else ()
     if axis == "none":
         if whiten is not None or maps is not None:
             raise ValueError("`data` is taken for one coil's; say where they lie with `coil_axis`.")
         _refuse_spokes(data[None], mask)
-        return sampled(data, "fourier", mask=_of_lines(mask, np.squeeze(data).shape), order=order)
+        mask = _of_lines(mask, np.squeeze(data).shape)
+        return replace(sampled(data, "fourier", mask=mask, order=order), notes=notes)
     if not isinstance(axis, int | np.integer) or not -data.ndim <= axis < data.ndim:
         raise ValueError(f"`coil_axis` is {axis}, but one image's `data` has shape {data.shape}.")
-    guess = (
-        f"taking axis {axis} for {data.shape[axis]} coils; if `data` is a volume, pass "
-        "`coil_axis='none'`"
-    )
 
     def coils_first(name: str, values: Any) -> Array:
         if (values := checks.raw_array(name, values)).ndim != data.ndim:
@@ -70,7 +69,7 @@ def cartesian(
         each = coils_first("`data`", values)
         return np.stack([measured(coil, mask, implied and checked, order) for coil in each])
 
-    b, own, notes = samples(data, True), maps is None, (guess,) * (coil_axis is None)
+    b, own = samples(data, True), maps is None
     b = (mixing := Mixing(b, whiten, coils))(b)
     if own:
         if reference is None:
@@ -89,7 +88,8 @@ def cartesian(
     def pick(values: Array, checked: bool = True) -> Array:
         return mixing(samples(values, checked), checked)
 
-    return Measurement(Sense(maps if own else mixing(maps), mask), b, pick, notes, shared=not own)
+    A = Sense(maps if own else mixing(maps), mask)
+    return Measurement(A, b, pick, notes, shared=not (own or implied) and coils is None)
 
 
 def _of_lines(mask: Array | None, grid: Shape) -> Any:
@@ -114,18 +114,62 @@ def _refuse_spokes(kspace: Array, mask: Array | None) -> None:
         )
 
 
-def coil_axis_of_bart(shape: Shape) -> int | str:
-    """BART's files keep the coils on a fixed axis."""
-    return bart.COIL_AXIS if len(shape) > bart.COIL_AXIS and shape[bart.COIL_AXIS] > 1 else "none"
-
-
-def _guess_coil_axis(data: Array, mask: Array | None) -> int | str:
+def guess_coil_axis(data: Array, mask: Array | None) -> int | str:
     """The axis that the mask lacks, or a short one along which the sampling is the same."""
     long = sorted((n, k) for k, n in enumerate(data.shape) if n > 1)
     if len(long) < 3 or (mask is not None and mask.ndim == len(long)):
         return "none"
-    (count, axis), seen = long[0], data != 0
-    alike = mask is not None or (seen.any(axis) == seen.all(axis)).all()
-    if alike and count <= MOST_COILS and (mask is not None or 2 * count <= long[1][0]):
-        return int(axis)
-    return "none"
+    count, axis = long[0]
+    if count > MOST_COILS or (mask is None and 2 * count > long[1][0]):
+        return "none"
+    if mask is not None:
+        return axis
+    rows = np.moveaxis(data, axis, 0).reshape(count, -1)
+    energy = np.array([np.linalg.norm(row.astype(complex)) ** 2 for row in rows])
+    seen = rows[energy > 0] != 0  # a coil may be dead
+    if len(seen) < max(2, 0.75 * count) or seen[:, seen.any(axis=0)].mean() < ALIKE:
+        return "none"
+    is_echo = (
+        count > 3 and energy.argmax() == count // 2 and np.median(energy) < PEAKED * energy.max()
+    )
+    return "none" if is_echo else axis
+
+
+def coil_axis_notes(shape: Shape, mask: Array | None, axis: int | str) -> tuple[str, ...]:
+    """What to say of a guess. A plane, or a mask with all the axes, leaves nothing to guess."""
+    if isinstance(axis, int):
+        cure = "if `data` is a volume, pass `coil_axis='none'`"
+        return (f"taking axis {axis} for {shape[axis]} coils; {cure}",)
+    if len(checks.without_ones(shape)) < 3 or (mask is not None and mask.ndim > 2):
+        return ()
+    return ("taking `data` for a volume from one coil; if it has coils, pass `coil_axis`",)
+
+
+def shared_maps(
+    frames: list[Array],
+    masks: list[Any],
+    contrasts: list[Any],
+    coil_axis: int,
+    estimate: str | None,
+) -> tuple[Array, tuple[str, ...]]:
+    """One set for all these frames of a slice, laid out as each of them, and any note on it."""
+    layout = np.moveaxis(frames[0], coil_axis, 0).shape
+    grid = checks.without_ones(layout[1:])
+
+    def kspace(index: int) -> Array:
+        values = np.moveaxis(frames[index], coil_axis, 0).reshape(-1, *grid)
+        if masks[index] is None:
+            return values
+        return values * checks.fit(
+            "`mask`", _of_lines(as_mask(masks[index]), grid), grid, "a frame"
+        )
+
+    def frame(index: int) -> Frame:
+        measured = kspace(index).any(axis=0)
+        return Frame(measured, contrasts[index], lambda: float(abs(kspace(index)).max()) ** 2)
+
+    described = [frame(index) for index in range(len(frames))]
+    chosen = calibrating(described)
+    counts = sum(described[index].measured.astype("f4") for index in chosen)
+    maps, notes = estimated(sum(map(kspace, chosen)) / np.maximum(counts, 1), estimate)
+    return np.moveaxis(maps.reshape(layout), 0, coil_axis), notes

@@ -6,16 +6,20 @@ import numpy as np
 
 from gpucs import checks
 from gpucs.backend import Array
+from gpucs.instruments import psfs
 from gpucs.instruments.base import Measurement
 from gpucs.instruments.grids import as_mask
 from gpucs.operators import Convolution
 
 
-def blurred(data: Any, psf: Any, *, mask: Any = None) -> Measurement:
+def blurred(data: Any, psf: Any, *, mask: Any = None, clean_psf: bool = False) -> Measurement:
     """A picture or a volume, into which light has also spread from unknown surroundings.
 
     `psf` is centred at index n // 2, and is scaled to a sum of one. x has a margin that wide, which
     `picture` takes off. `mask` is true where a pixel can be trusted.
+
+    `clean_psf` takes the background off a measured bead, and centres it. Without that, the result's
+    `notes` say if it seems to need either.
     """
     data, psf = np.squeeze(checks.raw_array("`data`", data)), checks.array("`psf`", psf)
     psf = psf if psf.ndim == data.ndim else np.squeeze(psf)
@@ -24,11 +28,13 @@ def blurred(data: Any, psf: Any, *, mask: Any = None) -> Measurement:
             f"`psf` has shape {psf.shape} and `data` {data.shape}; they need the same one to three "
             "axes. Solve frames as a stack, or name a `channel_axis`."
         )
+    psf = psfs.cleaned(psf) if checks.flag("`clean_psf`", clean_psf) else psf
     if not (total := psf.sum(dtype=np.result_type(psf, float))).real > 1e-6 * abs(psf).sum():
         raise ValueError(
             f"`psf` is empty: it sums to {total:.3g}, so holds no light. Check the file, and any "
             "background that was taken off it."
         )
+    notes = () if clean_psf else tuple(psfs.doubts(psf))
     psf = _trimmed(psf / total)
     scene = np.add(data.shape, psf.shape) - 1
     box = tuple(
@@ -38,7 +44,7 @@ def blurred(data: Any, psf: Any, *, mask: Any = None) -> Measurement:
     def pick(values: Array, checked: bool = True) -> Array:
         return checks.fit("`data`", values, data.shape, "the picture")
 
-    found = Measurement(Convolution(psf, scene, mode="valid"), data, pick, box=box)
+    found = Measurement(Convolution(psf, scene, mode="valid"), data, pick, notes, box)
     if mask is None:
         return found
     return found.where(checks.fit("`mask`", as_mask(mask), data.shape, "`data`"))

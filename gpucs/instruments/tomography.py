@@ -1,19 +1,28 @@
 """CT: a sinogram and its geometry."""
 
 import math
+import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array
-from gpucs.instruments.base import Measurement
-from gpucs.instruments.rotation import find_axis
+from gpucs.backend import Array, Shape
+from gpucs.instruments import ct_doubts, sinograms
+from gpucs.instruments.base import Measurement, Model, listed, spread
+from gpucs.instruments.rotation import AxisNotFound, filled_mean, find_axis
 from gpucs.operators import Radon
-from gpucs.operators.radon import radians
+from gpucs.operators.geometry import Geometry, radians
 
+OPTIONS = "angles", "degrees", "shape", "center", "detector_size", "source_distance", "air"
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+EVEN_STEPS = re.compile(f"({NUMBER}):({NUMBER})")
+NOTHING = "`data` holds only NaN: it had no beam, or nothing was measured."
 STEADIER = 10  # times, than the other axis: the sums of parallel views are all the object's mass
+ONE_AXIS = 3.0  # detectors, within which the slices of one scan show their axis
+OFFSET = 0.25  # of the detector; an axis nearer its edge is there to widen the field of view
 
 
 def projections(
@@ -25,49 +34,177 @@ def projections(
     center: float | str | None = None,
     detector_size: float = 1.0,
     source_distance: float | None = None,
+    air: int | None = None,
 ) -> Measurement:
     """Line integrals as (view, detector), or (view, slice, detector) for one volume.
 
     A NaN is a measurement that is missing. `shape` is that of a slice, by default a square as wide
-    as the detector. `center` may be "auto". The other arguments are those of `operators.Radon`.
+    as the detector. `center` may be "auto". `air` levels each view by that many detectors at each
+    edge. The other arguments are those of `operators.Radon`.
+
+    The result's `weights` leave out views without beam and faulty detectors, and allow for photon
+    noise if it shows. Its `notes` name any doubt about the model.
     """
     data = checks.array("`data`", data, finite=False)
-    angles = checks.array("`angles`", angles)
-    cure = "Pass radians, or `degrees`"
-    angles = radians("`angles`", np.radians(angles % 360) if degrees else angles, cure)
-    if data.ndim not in (2, 3) or len(data) != len(angles) or _is_transposed(data):
-        hint = " It seems transposed." * (len(angles) in data.shape[1:])
-        raise ValueError(
-            f"`data` has shape {data.shape}, which does not fit {len(angles)} `angles`. A sinogram "
-            f"is (view, detector) or (view, slice, detector).{hint}"
-        )
-    detectors, known, notes = data.shape[-1], ~np.isnan(data), []
-    if not known.any():
-        raise ValueError("`data` holds only NaN, so nothing is measured.")
-    if own := isinstance(center, str):
+    beam: dict[str, Any] = {"detector_size": detector_size, "source_distance": source_distance}
+    model = tomograph([data], angles, degrees=degrees, shape=shape, center=center, air=air, **beam)
+    found = sinogram(data, **{**model.given, **model.estimates}, mend=False)
+    shared = found.shared and center != "auto" and air is None
+    return replace(found, notes=model.notes + found.notes, shared=shared)
+
+
+def tomograph(
+    samples: list[Array],
+    angles: Any,
+    *,
+    degrees: bool = False,
+    shape: Any = None,
+    center: float | str | None = None,
+    air: int | None = None,
+    counted: bool = False,
+    **beam: Any,
+) -> Model:
+    """How to measure each slice of a scan, from `samples` of it: one sinogram or a few.
+
+    `counted` says that they were computed from the instrument's own counts.
+    """
+    samples = [np.atleast_1d(checks.array("`data`", data, finite=False)) for data in samples]
+    angles = view_angles(angles, degrees, len(samples[0]))
+    some = np.hstack([_some_rows(data, angles) for data in samples])
+    if not some.size:
+        raise ValueError(NOTHING)
+    if is_wanted := isinstance(center, str):
         checks.choice("`center`", center, ("auto",))
-        center = find_axis(data, angles)
-        notes.append(axis_note(center))
-    side = math.ceil(detectors * checks.number("`detector_size`", detector_size))
-    plane = checks.shape("`shape`", (side, side) if shape is None else shape)
-    if len(plane) != 2:
-        raise ValueError(f"`shape` is {plane}; pass that of one slice, such as {side}x{side}.")
-    geometry: dict[str, Any] = {"detector_size": detector_size, "source_distance": source_distance}
-    A = Radon((*data.shape[1:-1], *plane), angles, detectors, center=center, **geometry)
-    if not known.all():
+    fixed = None if isinstance(center, str) else center
+    geometry = Geometry.checked(angles, some.shape[-1], fixed, **beam)
+    given = {
+        "angles": angles,
+        "center": fixed,
+        "shape": shape,
+        "air": air,
+        "counted": counted,
+        **beam,
+    }
+
+    blank = sinograms.blank_views(some)
+    some[blank] = np.nan
+    peak = float(np.nanquantile(abs(some), 0.99))
+    some[:, sinograms.stripes(some, geometry, peak) > 0] = np.nan
+    views = filled_mean(some)
+    seen = ~np.isnan(views).any(axis=1)
+    notes = [*ct_doubts.of_values(views[seen]), *ct_doubts.of_turn(geometry)]
+    if is_wanted:
+        try:
+            geometry = replace(geometry, center=find_axis(views, angles))
+        except AxisNotFound as error:
+            raise ValueError(" Note that ".join([str(error), *notes])) from None
+
+    views, seeing = _levelled(views[seen], geometry, air), replace(geometry, angles=angles[seen])
+    plane = _plane(shape, geometry, widen=counted and _is_offset(views, seeing))
+    if not notes:  # else they would follow from the same cause
+        notes += [] if is_wanted else ct_doubts.of_axis(views, seeing)
+        notes += ct_doubts.of_field(views, seeing, plane, levelled=air is not None)
+    if is_wanted:
+        notes.insert(
+            0, f"taking detector {geometry.center:.2f} for the rotation axis; `center` overrules it"
+        )
+    estimates = {"center": geometry.center, "shape": plane, "blank_views": blank, "peak": peak}
+    estimates["photon_noise"] = counted or sinograms.has_photon_noise(some)
+    return Model("sinogram", sinogram, given, estimates, tuple(notes))
+
+
+def sinogram(
+    data: Any,
+    *,
+    angles: Array,
+    shape: Any,
+    air: int | None,
+    blank_views: list[int],
+    peak: float,
+    photon_noise: bool,
+    counted: bool,
+    mend: bool = True,
+    **beam: Any,
+) -> Measurement:
+    """Faulty measurements leave A and b if they are to `mend`, and else get a weight of zero."""
+    data = checks.array("`data`", data, finite=False)
+    known = ~np.isnan(data)
+    if not known.any():
+        raise ValueError(NOTHING)
+    A = Radon((*data.shape[1:-1], *shape), angles, data.shape[-1], **beam)
+    rows = data.real.reshape(len(data), -1, data.shape[-1])
+    if data.ndim == 2 and not counted:  # a stack of sinograms may be of several scans
+        blank_views = sorted({*blank_views, *sinograms.blank_views(rows)})
+    is_blank = np.isin(np.arange(len(data)), blank_views)
+    faulty = sinograms.faulty_detectors(rows[~is_blank], A.geometry, peak)
+    sound = ~(is_blank[:, None, None] | faulty).reshape(data.shape)
+    b = _levelled(data, A.geometry, air)
+    known &= ~np.isnan(b)
+
+    cure = "leaving out" if mend else "its `weights` leave out"
+    notes = []
+    if missing := np.count_nonzero(~known & sound):
+        notes.append(f"leaving out {missing} measurements that are missing or dead")
+    if blank_views:
+        notes.append(f"{cure} view(s) {listed(blank_views)}, which had no beam or are blank")
+    if faulty.any():
         notes.append(
-            f"leaving out {known.size - known.sum()} measurements that are missing or dead"
+            f"{cure} faulty detector column(s) {listed(np.flatnonzero(faulty.any(axis=0)))}"
         )
 
     def pick(values: Array, checked: bool = True) -> Array:
         return checks.fit("`data`", values, data.shape, "the sinogram")
 
-    found = Measurement(A, data, pick, tuple(notes)).where(known)
-    return replace(found, shared=bool(known.all()) and not own)
+    def weigh() -> Array | None:
+        if photon_noise:  # the variance of a line integral is one over its count
+            return np.where(sound, np.exp(-np.maximum(b.real, 0)), 0)
+        return None if mend or sound.all() else sound.astype(b.real.dtype)
+
+    keep = known & sound if mend else known
+    return Measurement(A, b, pick, tuple(notes), shared=bool(keep.all()), weigh=weigh).where(keep)
 
 
-def axis_note(center: float) -> str:
-    return f"taking detector {center:.2f} for the rotation axis; `center` overrules it"
+def share_an_axis(samples: list[Array], angles: Any, degrees: bool) -> bool:
+    """Whether these sinograms may be slices of one scan."""
+    found = []
+    for data in (data for data in samples if data.ndim > 1):
+        with suppress(ValueError):  # a fault in one is named when it is measured
+            found.append(find_axis(data.real, view_angles(angles, degrees, len(data)), sure=True))
+    return not found or bool(np.ptp(found) < ONE_AXIS)
+
+
+def view_angles(angles: Any, degrees: bool, count: int) -> Array:
+    """In radians. "START:STOP" is `count` even steps, that end one short of STOP."""
+    angles = checks.array("`angles`", even_steps(angles, count))
+    cure = "Pass radians, or `degrees`"
+    angles = radians("`angles`", np.radians(angles % 360) if degrees else angles, cure)
+    if len(angles) > 1 and np.allclose(np.exp(1j * angles), np.exp(1j * angles[0]), 0, 1e-9):
+        raise ValueError(
+            f"All {len(angles)} `angles` are the same, so the views show nothing of the depth. "
+            "Pass each view's own angle, or a range such as `angles=0:180` with `degrees`."
+        )
+    return angles
+
+
+def even_steps(angles: Any, count: int) -> Any:
+    if isinstance(angles, str) and (span := EVEN_STEPS.fullmatch(angles)):
+        ends = checks.array("`angles`", [float(span[1]), float(span[2])])
+        return np.linspace(ends[0], ends[1], count, endpoint=False)
+    return angles
+
+
+def _some_rows(data: Array, angles: Array) -> Array:
+    """A copy of a spread of the rows that hold anything, as (view, slice, detector)."""
+    if data.ndim not in (2, 3) or len(data) != len(angles) or _is_transposed(data):
+        hint = " It seems transposed." if len(angles) in data.shape[1:] else ""
+        raise ValueError(
+            f"`data` has shape {data.shape}, which does not fit {len(angles)} `angles`. A sinogram "
+            f"is (view, detector) or (view, slice, detector).{hint}"
+        )
+    rows = data.real.reshape(len(data), -1, data.shape[-1])
+    live = np.flatnonzero(np.isfinite(rows).any(axis=(0, 2)))
+    some = rows[:, live[spread(len(live))] if live.size else live].astype(float)
+    return np.where(np.isfinite(some), some, np.nan)
 
 
 def _is_transposed(data: Array) -> bool:
@@ -75,3 +212,45 @@ def _is_transposed(data: Array) -> bool:
     if data.ndim != 2 or data.shape[0] != data.shape[1]:
         return False
     return bool(np.nansum(data, axis=1).std() > STEADIER * np.nansum(data, axis=0).std() > 0)
+
+
+def _is_offset(views: Array, geometry: Geometry) -> bool:
+    """Whether a full turn shows more than a grid as wide as the detector would hold."""
+    side = math.ceil(geometry.detectors * geometry.detector_size)
+    is_near_edge = (
+        min(geometry.center, geometry.detectors - 1 - geometry.center) < OFFSET * geometry.detectors
+    )
+    return geometry.is_full_turn and (
+        is_near_edge or ct_doubts.overflows(views, geometry, (side, side))
+    )
+
+
+def _plane(shape: Any, geometry: Geometry, widen: bool) -> Shape:
+    width = geometry.detectors * geometry.detector_size
+    if width < 1 < geometry.detectors:
+        raise ValueError(
+            f"`detector_size` is {geometry.detector_size:g}, so all {geometry.detectors} detectors "
+            "together are narrower than a pixel. Pass a detector's width in pixels."
+        )
+    side = math.ceil(width)
+    geometry.require_sight_of(
+        plane := checks.shape("`shape`", (side, side) if shape is None else shape)
+    )
+    if len(plane) != 2:
+        raise ValueError(f"`shape` is {plane}; pass that of one slice, such as {side}x{side}.")
+    return (ct_doubts.field_of_view(geometry),) * 2 if widen and shape is None else plane
+
+
+def _levelled(data: Array, geometry: Geometry, air: int | None) -> Array:
+    """Less each row's mean over `air` detectors at each edge, but for an edge near the axis."""
+    if air is None:
+        return data
+    count = geometry.detectors
+    if 2 * (air := checks.count("`air`", air)) >= count:
+        raise ValueError(
+            f"`air` is {air}, which at both edges is all {count} detectors; pass fewer."
+        )
+    left = range(air) if geometry.center >= OFFSET * count else []
+    right = range(count - air, count) if count - 1 - geometry.center >= OFFSET * count else []
+    with sinograms.allowing_nan():
+        return data - np.nanmean(data[..., [*left, *right]], axis=-1, keepdims=True)

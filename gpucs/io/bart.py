@@ -1,5 +1,6 @@
 """BART's two files: dimensions in .hdr, and little-endian complex64 in Fortran order in .cfl."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -7,9 +8,14 @@ import numpy as np
 
 from gpucs.backend import Array
 from gpucs.io import stored
+from gpucs.io.axes import Axes, Axis
 
 DTYPE = np.dtype("<c8")
-COIL_AXIS = 3
+DIMENSIONS = (
+    *("x", "y", "z", "coil", "map", "echo", "coefficient", "second coefficient", "iteration"),
+    *("chemical shift", "time", "phase", "level", "slice", "average", "batch"),
+)
+COIL_AXIS = DIMENSIONS.index("coil")
 
 
 def pair(path: Path) -> tuple[Path, Path]:
@@ -42,7 +48,18 @@ def read_cfl(path: Path) -> stored.Stored:
         raise ValueError(
             f"it holds more than the shape {array.shape} in {header.name}; do they belong together?"
         )
-    return array
+    names = *DIMENSIONS, *["other"] * len(shape)
+    return replace(array, named=Axes(tuple(map(Axis, names, shape)), header={"bart": True}))
+
+
+def arranged(array: Array, axes: Axes) -> Array:
+    """The answer to a BART file, with each axis on the dimension that has its name."""
+    if "bart" not in axes.header or not set(axes.names) <= set(DIMENSIONS):
+        return array
+    places = [DIMENSIONS.index(str(name)) for name in axes.names]
+    shape = np.ones(max(places) + 1, int)
+    shape[places] = axes.shape
+    return array.reshape(axes.shape).transpose(np.argsort(places)).reshape(shape)
 
 
 def write_cfl(file: IO[bytes], array: Array) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 from gpucs import checks
 from gpucs.backend import is_sparse
 from gpucs.io import bart, hdf5, matlab, nifti, numpy_files, pictures, stored, text, tiff
+from gpucs.io.axes import Axes
 
 WITH_VARIABLES = {
     ".npz": numpy_files.read_npz,
@@ -36,6 +37,32 @@ def load(source: str | os.PathLike[str], *, decimal: str | None = None) -> Any:
     could be read both ways.
     """
     return describe(source, decimal)[...]
+
+
+def axes_of(source: str | os.PathLike[str]) -> Axes:
+    """What a file says of the axes of its array, for `save` to pass on to a result.
+
+    Parameters
+    ----------
+    source : str or path
+        A file, as for `load`. NIfTI, BART, and ImageJ and OME TIFFs name their axes.
+
+    Returns
+    -------
+    Axes
+        With `names`, such as "z" and "channel", `shape`, and the `unit` and `affine` of its
+        geometry. Iterating gives each axis's `name`, `size` and `step`. What is unknown is None.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs.io import axes_of, load, save
+    >>> save("head.nii", np.ones((8, 8, 4)), voxel=(1, 1, 3))
+    >>> axes_of("head.nii").names
+    ('x', 'y', 'z')
+    >>> save("brighter.nii", 2 * load("head.nii"), axes=axes_of("head.nii"))
+    """
+    return describe(source).axes
 
 
 def locate(source: str | os.PathLike[str]) -> tuple[Path, str | None]:

@@ -1,9 +1,10 @@
 """The Zarr store that holds a stack's results. docs/stacks.md describes the format."""
 
+import json
 import secrets
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,15 +13,16 @@ import numpy as np
 
 from gpucs.backend import Array, Shape
 from gpucs.errors import require
+from gpucs.io.axes import Axes
 
-FORMAT = 1
+FORMAT = 2
 STATUSES = ("pending", "converged", "max_iter", "max_time", "stalled", "failed")
 NUMBERS = ("gap", "objective", "lam", "iterations", "seconds")
+SKETCH = 4, 3  # its shape
 
 
 class Finished(NamedTuple):
     status: str
-    digest: bytes  # of the slice's data
     is_blank: bool  # whether its answer is all zeros
 
 
@@ -36,17 +38,23 @@ class Store:
             _create(zarr, path, count, shape, dtype, origin)
         try:
             self.group = zarr.open_group(path, mode="r+")
-            found = self.group.attrs["gpucs_format"]
+            self.format = self.group.attrs["gpucs_format"]
         except (ValueError, KeyError, OSError) as error:
             raise ValueError(
                 f"{path} exists and is not a gpucs store; choose another path."
             ) from error
-        if found != FORMAT:
-            raise ValueError(f"{path} has format {found}, which needs a later version of gpucs.")
+        if self.format not in range(1, FORMAT + 1):
+            raise ValueError(
+                f"{path} has format {self.format}, which needs a later version of gpucs."
+            )
         self.origin = self.group.attrs["origin"]
-        self.arrays, self.count = dict(self.group.arrays()), count
-        for name in {"x", "status", "digest", *NUMBERS} - self.arrays.keys():
+        self.arrays = dict(self.group.arrays())
+        self.facts = NUMBERS if self.format == 1 else (*NUMBERS, "residual", "sketch")
+        for name in {"x", "status", "digest", *self.facts} - self.arrays.keys():
             raise ValueError(f"{path} has lost its array {name!r}; copy it again, or delete it.")
+
+    def __len__(self) -> int:
+        return int(self.arrays["status"].shape[0])
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -69,18 +77,43 @@ class Store:
         if origin != self.origin:
             self.group.attrs["origin"] = self.origin = origin
 
+    def estimates(self) -> dict[str, Any] | None:
+        """What was estimated from the whole scan, if the store has all of it."""
+        if (kept := self.group.attrs.get("estimates")) is None:
+            return None
+        arrays = {name: self._whole(f"estimates/{name}") for name in kept["arrays"]}
+        return None if any(v is None for v in arrays.values()) else kept["values"] | arrays
+
+    def set_estimates(self, estimates: Mapping[str, Any]) -> None:
+        arrays = {name: v for name, v in estimates.items() if isinstance(v, np.ndarray)}
+        self.group.attrs["estimates"] = None
+        self._put("estimates", arrays)
+        values = {name: value for name, value in estimates.items() if name not in arrays}
+        self.group.attrs["estimates"] = {"values": values, "arrays": list(arrays)}
+
+    def set_axes(self, axes: Axes) -> None:
+        affine = None if axes.affine is None else np.asarray(axes.affine).tolist()
+        each = [axis._asdict() for axis in axes]
+        self.group.attrs["axes"] = {"each": each, "unit": axes.unit, "affine": affine}
+
     def probe(self, name: str) -> Array | None:
         """A product of an operator, if the store has all of it."""
+        return self._whole(f"probes/{name}")
+
+    def add_probes(self, probes: dict[str, Array]) -> None:
+        self._put("probes", probes)
+
+    def _whole(self, name: str) -> Array | None:
         try:
-            values = self.group[f"probes/{name}"][:]
+            values = self.group[name][:]
         except (KeyError, ValueError):
             return None
         return None if np.isnan(values).any() else values
 
-    def add_probes(self, probes: dict[str, Array]) -> None:
-        for name, values in probes.items():
+    def _put(self, folder: str, arrays: dict[str, Array]) -> None:
+        for name, values in arrays.items():
             self.group.create_array(
-                f"probes/{name}", data=values, fill_value=np.nan, compressors=None, overwrite=True
+                f"{folder}/{name}", data=values, fill_value=np.nan, compressors=None, overwrite=True
             )
 
     def statuses(self) -> list[str]:
@@ -97,11 +130,11 @@ class Store:
         source = parts.pop("digest")
         if not source.any() or any(np.isnan(v).any() for k, v in parts.items() if k != "lam"):
             return None
-        return Finished(status, source.tobytes(), not parts["x"].any())
+        return Finished(status, not parts["x"].any())
 
     def forget(self, index: int) -> None:
         """Remove a slice's chunks, its status first."""
-        for name in ("status", "x", "digest", *NUMBERS):
+        for name in ("status", "x", "digest", *self.facts):
             array = self.arrays[name]
             key = array.metadata.encode_chunk_key((index, *[0] * (array.ndim - 1)))
             (self.path / name / key).unlink(missing_ok=True)
@@ -110,12 +143,21 @@ class Store:
         self.forget(index)
         self.arrays["x"][index] = x
         self.arrays["digest"][index] = np.frombuffer(digest, np.uint8)
-        for name in NUMBERS:
-            self.arrays[name][index] = np.nan if summary[name] is None else summary[name]
+        for name in self.facts:
+            if summary.get(name) is not None:
+                self.arrays[name][index] = summary[name]
         self.mark(index, summary["status"])
 
     def mark(self, index: int, status: str) -> None:
         self.arrays["status"][index] = STATUSES.index(status)
+
+
+def format_at(path: Path) -> int | None:
+    """That of the store at `path`, if there is one."""
+    try:
+        return int(json.loads((path / "zarr.json").read_bytes())["attributes"]["gpucs_format"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _create(
@@ -129,8 +171,9 @@ def _create(
         "x": (shape, dtype, np.nan),
         "status": ((), np.uint8, 0),
         "digest": ((32,), np.uint8, 0),
+        "sketch": (SKETCH, np.float64, np.nan),
     }
-    layout |= dict.fromkeys(NUMBERS, ((), np.float64, np.nan))
+    layout |= dict.fromkeys((*NUMBERS, "residual"), ((), np.float64, np.nan))
     try:
         group = zarr.create_group(draft, attributes=attributes)
         for name, (each, kind, fill) in layout.items():  # floats hardly compress, so none is tried

@@ -1,15 +1,15 @@
 """What the readers share: an array that is described but not yet read."""
 
 import math
-import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from gpucs.backend import Shape
+from gpucs.backend import CPU, Shape
+from gpucs.io.axes import Axes, Axis
 
 
 @dataclass(frozen=True)
@@ -24,14 +24,24 @@ class Stored:
     loaded: bool = False  # whether it is in memory already
     levels: np.dtype | None = None  # the type in which a picture's file holds its values
     shown: "Stored | None" = None  # the picture as a viewer shows it, if it is stored otherwise
-    voxel: tuple[float, ...] | None = None  # the step along each axis
-    affine: Any = None  # from a voxel's indices to its place
+    named: Axes | None = None  # its axes, if the format says anything of them
+
+    @property
+    def axes(self) -> Axes:
+        axes = self.named or Axes.bare(self.shape)
+        if not self.colour:
+            return axes
+        plane = [
+            axis._replace(name=axis.name or name)
+            for axis, name in zip(axes.each[-3:-1], "yx", strict=True)
+        ]
+        return axes.but([*axes.each[:-3], *plane, Axis("colour", 3)])
 
     def __getitem__(self, key: Any) -> Any:
         return self.read(key)
 
-    @staticmethod
-    def of_slices(shape: Shape, dtype: np.dtype, one: Callable[[int], Any]) -> "Stored":
+    @classmethod
+    def of_slices(cls, shape: Shape, dtype: np.dtype, one: Callable[[int], Any]) -> Self:
         """An array that is made a slice of its first axis at a time."""
 
         def read(key: Any) -> Any:
@@ -40,7 +50,7 @@ class Stored:
                 return one(int(first))[tuple(rest)]
             return np.stack([one(index) for index in range(shape[0])])[key]
 
-        return Stored(shape, dtype, read)
+        return cls(shape, dtype, read)
 
 
 def in_memory(array: Any, **facts: Any) -> Stored:
@@ -70,17 +80,11 @@ def require_bytes(shape: Shape, dtype: np.dtype, available: int) -> None:
         )
 
 
-def memory_bytes() -> float:
-    if not hasattr(os, "sysconf"):  # Windows refuses an allocation at once instead
-        return math.inf
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
 def require_memory(shape: Shape, dtype: np.dtype) -> None:
-    if (needed := math.prod(shape) * dtype.itemsize) > (memory := memory_bytes()):
+    if (needed := math.prod(shape) * dtype.itemsize) > (limit := CPU.memory()):
         raise ValueError(
             f"its header claims shape {shape}, or {needed / 2**30:,.1f} GiB, but this computer has "
-            f"{memory / 2**30:.1f} GiB of memory. If that is right, solve it as a stack"
+            f"{limit / 2**30:.1f} GiB of memory. If that is right, solve it as a stack"
         )
 
 

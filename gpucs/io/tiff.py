@@ -1,18 +1,20 @@
-"""TIFF."""
+"""Reading TIFF."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from gpucs.backend import Array
 from gpucs.errors import require
 from gpucs.io import stored
+from gpucs.io.axes import Axis
 from gpucs.io.pictures import ORIENTATION, opaque, upright
+from gpucs.io.tiff_axes import read_axes
 
 WHITE_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 2, 3, 5, 6  # photometric interpretations
 JPEG = 6, 7  # compressions, whose decoder gives RGB
@@ -48,7 +50,10 @@ def read_tiff(path: Path) -> stored.Stored:
         series, page = file.series[kept[0]], file.series[kept[0]].keyframe
         if any(file.series[k].shape != series.shape for k in kept):
             raise ValueError("its pages differ in size; save one stack to a file")
-        shape = series.shape if len(kept) == 1 else (len(kept), *series.shape)
+        axes = read_axes(file, series)
+        if len(kept) > 1:
+            axes = axes.but([Axis("position" if series.kind == "ome" else None, len(kept)), *axes])
+        shape = axes.shape
         by_page, look = shape == (len(file.pages), *page.shape), _Look.of(path, file, series)
         colours = _palette(file, page)
 
@@ -64,7 +69,9 @@ def read_tiff(path: Path) -> stored.Stored:
         stored.require_memory((*shape, 3), colours.dtype)
         found = stored.in_memory(colours[read(...).astype(np.uint16)], colour=colours.ndim == 2)
         look = replace(look, samples=-1, colours=3) if found.colour else look
-    found = replace(found, colour=found.colour and found.shape[-1] == 3, levels=found.dtype)
+        axes = axes.but([*axes, Axis("colour", 3)]) if found.colour else axes
+    is_colour = found.colour and found.shape[-1] == 3
+    found = replace(found, colour=is_colour, levels=found.dtype, named=axes)
     return replace(found, shown=look.applied(found))
 
 
@@ -124,11 +131,14 @@ class _Look:
         plain = self.samples is None or found.colour
         if plain and self.white is None and self.orientation == 1 and not self.is_cmyk:
             return None
-        pages = found.shape[: -2 - (self.samples is not None)]
-        shape = [*found.shape[len(pages) :]]
+        each = list(found.axes)
         if self.samples is not None:
-            del shape[self.samples]
-        shape = [*pages, *shape[:: -1 if self.orientation > 4 else 1], *[3] * (self.colours == 3)]
+            del each[self.samples]
+        *pages, rows, columns = each
+        if self.orientation > 4:
+            rows, columns = columns._replace(name="y"), rows._replace(name="x")
+        colours = [Axis("colour", 3)] if self.colours == 3 else []
+        axes = found.axes.but([*pages, rows, columns, *colours])
 
         def read(key: Any) -> Array:
             first, *rest = key if isinstance(key, tuple) else (key,)
@@ -136,9 +146,4 @@ class _Look:
                 return self(found[first])[tuple(rest)]
             return self(found[...])[key]
 
-        return replace(found, shape=tuple(shape), read=read, colour=self.colours == 3)
-
-
-def write_tiff(file: IO[bytes], array: Array, colour: bool = False) -> None:
-    tifffile = require("tifffile", "files", "TIFF")
-    tifffile.imwrite(file, array, photometric="rgb" if colour else "minisblack")
+        return replace(found, shape=axes.shape, read=read, colour=bool(colours), named=axes)

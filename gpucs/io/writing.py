@@ -13,7 +13,8 @@ import numpy as np
 from gpucs import checks
 from gpucs.backend import Shape, to_host
 from gpucs.errors import require
-from gpucs.io import bart, matlab, nifti, numpy_files, pictures, tiff
+from gpucs.io import bart, matlab, nifti, numpy_files, pictures, tiff_axes
+from gpucs.io.axes import Axes, Axis
 from gpucs.io.reading import suffix_of
 
 SUFFIXES = (".npy", ".mat", ".cfl", ".tif", ".tiff", ".png", *nifti.SUFFIXES)
@@ -29,12 +30,16 @@ def save(
     bits: int = 8,
     voxel: Any = None,
     affine: Any = None,
+    axes: Axes | None = None,
 ) -> None:
     """Write .npy, .mat (as variable x), .cfl (as complex64), TIFF, PNG or NIfTI.
 
     `colour` says that the last axis is red, green and blue. A PNG holds the modulus of complex
     values in 8 or 16 `bits`, from black to white over `span`: by default zero, or less, to the
     largest. NIfTI holds the size of a `voxel` in millimetres, and an `affine` map to its place.
+
+    `axes` says both, and what each axis is. It is that of a `Scan`, or `axes_of` the file that the
+    array came from. NIfTI, TIFF and .cfl keep as much of it as they can hold.
     """
     path, array = Path(path).expanduser(), to_host(checks.raw_array("array", array))
     checks.working_type("array", array.dtype)
@@ -44,17 +49,39 @@ def save(
     suffix = suffix_of(path)
     if suffix == ".png":
         checks.require_finite("array", array)
-    placed = {"voxel": voxel, "affine": affine, "zipped": suffix.endswith(".gz")}
+    axes = _axes_for(array.shape, axes, voxel, affine)
+    if suffix == ".cfl":
+        array = bart.arranged(array, axes)
+    is_ome = path.stem.lower().endswith(".ome")
+    write_tiff = partial(tiff_axes.write_tiff, axes=axes, colour=colour, ome=is_ome)
+    write_nifti = partial(nifti.write_nifti, axes=axes, zipped=suffix.endswith(".gz"))
     writers: dict[str, Callable[..., None]] = {
         ".npy": numpy_files.write_npy,
         ".mat": matlab.write_mat,
         ".cfl": bart.write_cfl,
         ".png": partial(pictures.write_png, span=span, bits=bits),
-        **dict.fromkeys((".tif", ".tiff"), partial(tiff.write_tiff, colour=colour)),
-        **dict.fromkeys(nifti.SUFFIXES, partial(nifti.write_nifti, **placed)),
+        **dict.fromkeys((".tif", ".tiff"), write_tiff),
+        **dict.fromkeys(nifti.SUFFIXES, write_nifti),
     }
     jobs = zip(files_of(path), (writers[suffix], bart.write_hdr), strict=False)
     write_atomically({file: partial(write, array=array) for file, write in jobs})
+
+
+def _axes_for(shape: Shape, axes: Axes | None, voxel: Any, affine: Any) -> Axes:
+    if axes is None:
+        steps = [*(() if voxel is None else voxel), *[None] * len(shape)]
+        each = tuple(Axis(None, size, step) for size, step in zip(shape, steps, strict=False))
+        return Axes(each, "mm", affine, {"space": "aligned"})
+    if not isinstance(axes, Axes):
+        raise TypeError(f"axes is {axes!r:.60}; pass a Scan's axes, or axes_of(file).")
+    if voxel is not None or affine is not None:
+        raise ValueError("axes holds the voxel and the affine too; pass either it or those.")
+    # A scan's answer has all its images on one axis, where `axes` has one for each counter.
+    own, theirs = checks.without_ones(shape), checks.without_ones(axes.shape)
+    merged = len(theirs) - len(own) + 1
+    if own != theirs and (merged < 2 or own != (math.prod(theirs[:merged]), *theirs[merged:])):
+        raise ValueError(f"array has shape {shape}, but axes describes one of shape {axes.shape}.")
+    return axes
 
 
 def files_of(path: Path) -> tuple[Path, ...]:

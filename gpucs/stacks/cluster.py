@@ -3,15 +3,14 @@
 import logging
 import os
 import secrets
-import signal
 import sys
-import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 from typing import Any
 
 from gpucs.backend import cuda, threads
+from gpucs.backend.interrupts import ctrl_c_deferred
 from gpucs.errors import require
 
 distributed = require("distributed", "dask", "A stack")
@@ -69,6 +68,8 @@ def local_client(environments: list[dict[str, str]]) -> Iterator[Any]:
         stack.callback(_set_environment, {name: os.environ.get(name) for name in names})
         # The scheduler would keep its last thousand messages, each with a slice in it.
         stack.enter_context(config.set({"distributed.admin.low-level-log-length": 0}))
+        if sys.platform != "win32":
+            resource_tracker.ensure_running()  # whose start would let Ctrl-C through again
         with ctrl_c_deferred():
             cluster = distributed.SpecCluster(workers, scheduler, silence_logs="ERROR")
             stack.enter_context(cluster)
@@ -80,27 +81,6 @@ def _set_environment(values: dict[str, str | None]) -> None:
     for name, value in values.items():
         os.environ.pop(name, None)
         os.environ.update({} if value is None else {name: value})
-
-
-@contextmanager
-def ctrl_c_deferred() -> Iterator[None]:
-    """The caller gets it afterwards. Threads that start meanwhile, and their processes, never do:
-    a terminal sends it to the workers too, and each would print a traceback.
-    """
-    if sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    resource_tracker.ensure_running()  # whose start would unblock it
-    pressed = []
-    handler = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        signal.signal(signal.SIGINT, handler)
-    if pressed:
-        signal.raise_signal(signal.SIGINT)
 
 
 def run_all(

@@ -1,31 +1,30 @@
 """`solve_stack`."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 
 from gpucs import checks
 from gpucs.api.call import warn
-from gpucs.api.imaging import analysis, tv
-from gpucs.api.sparse import lasso
-from gpucs.backend import Array, Shape, devices, threads, to_host
-from gpucs.errors import ConvergenceWarning
-from gpucs.instruments import Measurement
+from gpucs.backend import Array, devices, threads
+from gpucs.backend.interrupts import ctrl_c_deferred
+from gpucs.instruments.base import Model, listed
+from gpucs.io.axes import Axes
 from gpucs.io.reading import describe
 from gpucs.io.store import Store
-from gpucs.operators import Operator, as_operator
-from gpucs.stacks.origin import CURE, FUNCTIONS, LIMITS, Origin, digest
+from gpucs.operators import as_operator
+from gpucs.stacks import format_one
+from gpucs.stacks.job import SOLVERS, Job, Reader, Solved
+from gpucs.stacks.origin import LIMITS, Origin, alike, digest, refusal, sketch
 
-SOLVERS = {solver.__name__: solver for solver in (tv, lasso, analysis)}
-
-Reader = Callable[[int], Array]
+FUNCTIONS = partial, FunctionType, MethodType, Model  # other libraries' operators can be called too
 
 
 @dataclass(frozen=True)
@@ -36,38 +35,12 @@ class StackResult:
     gap: Array
     status: list[str]
     errors: dict[int, str] = field(default_factory=dict)  # why each failed slice did
+    notes: dict[int, tuple[str, ...]] = field(default_factory=dict)  # of those solved in this call
+    residual: Array | None = None  # ‖Ax − b‖/‖b‖ of each, unless the store is of format 1
 
     @property
     def converged(self) -> bool:
         return all(status == "converged" for status in self.status)
-
-
-@dataclass(frozen=True)
-class _Job:
-    solver: str
-    A: Operator | Callable[[Array], Measurement]
-    options: dict[str, Any]
-
-    def __call__(self, data: Array) -> tuple[Array, dict[str, Any]]:
-        return self._solve(*self._problem(data))
-
-    def blank(self, read: Reader, shape: Shape, dtype: Any) -> Array:
-        """Zero data is solved at once, and shows bad settings here rather than in every slice."""
-        A, b, box = self._problem(
-            np.zeros(shape, dtype) if isinstance(self.A, Operator) else read(0)
-        )
-        return self._solve(A, np.zeros_like(b), box, device="cpu", max_iter=0)[0]
-
-    def _problem(self, data: Array) -> tuple[Operator, Array, Any]:
-        if isinstance(self.A, Operator):
-            return self.A, data, ()
-        return (found := self.A(data)).A, found.b, found.box
-
-    def _solve(self, A: Operator, b: Array, box: Any, **overrides: Any) -> tuple[Array, Any]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the status says it
-            result = SOLVERS[self.solver](A, b, **self.options | overrides)
-        return to_host(result.x)[box], result.summary()
 
 
 def solve_stack(
@@ -82,12 +55,14 @@ def solve_stack(
     workers: int | None = None,
     threads_per_worker: int | None = None,
     progress: bool = False,
+    axes: Axes | None = None,
     **options: Any,
 ) -> StackResult:
     """Call `solver` ("tv", "lasso" or "analysis") with A, `lam` and `options` on each slice.
 
     A may instead be a function from a slice to its `instruments.Measurement`, such as a scan's
-    `measure`. Each slice then has its own operator, and its picture is stored.
+    `measure`. Each slice then has its own operator, and its picture is stored. `weights`
+    may then be "auto", for those of each measurement. The store keeps a scan's `axes`.
 
     `data` is a file's name, or anything with a shape that can be sliced along `axis`; it is read a
     slice at a time. Results go to the Zarr `store` as they finish, and a rerun resumes from there.
@@ -107,10 +82,8 @@ def solve_stack(
         raise ValueError(
             f"axis is {axis!r}, but data has shape {data.shape}; name an axis with slices."
         )
-    count = data.shape[axis]
-
-    def read(index: int) -> Array:
-        return to_host(checks.raw_array("data", data[(*[slice(None)] * (axis % dims), index)]))
+    read = Reader(data, axis % dims)
+    count = len(read)
 
     device = devices.requested(options.pop("device", None)) or "cpu"
     gpus = []
@@ -126,45 +99,62 @@ def solve_stack(
     threads_per_worker = checks.count("threads_per_worker", threads_per_worker)
 
     checks.choice("solver", solver, SOLVERS)
-    job = _Job(
-        solver,
-        A if isinstance(A, FUNCTIONS) else as_operator(A),
-        {"lam": lam, **options, "device": device},
-    )
-    each = tuple(n for k, n in enumerate(data.shape) if k != axis % dims)
-    with cluster.ctrl_c_deferred():  # a solve would take it to be meant for itself alone
-        x = job.blank(read, each, data.dtype)
-    origin = Origin(
-        {"solver": solver, "A": job.A, "lam": lam, **options}
-        | {"data": f"{count} slices of {each} {np.dtype(data.dtype).name}"}
-    )
+    A = A if isinstance(A, FUNCTIONS) else as_operator(A)
+    job = Job(solver, A, {"lam": lam, **options, "device": device})
+    with ctrl_c_deferred():  # a solve would take it to be meant for itself alone
+        x = job.blank(read)
+    origin = Origin({"solver": solver, "A": A, "lam": lam, **options, "data": str(read)})
     environments = cluster.worker_environments(workers, gpus, threads_per_worker)
-    run = partial(cluster.run_all, job, scheduler, environments, threads_per_worker)
     results = Store(Path(store).expanduser(), count, x.shape, x.dtype, origin.record)
     with results.locked():
-        origin.require_same(results)
+        if results.format == 1:
+            job, read, origin = format_one.resumed(results, job, read)
+        else:
+            origin.require_same(results)
+            job = _resumed(results, job, read, x.shape, axes)
+        run = partial(cluster.run_all, job, scheduler, environments, threads_per_worker)
         todo = _unfinished(results, read, origin.allows_more(results))
-        errors = _solve(results, todo, read, run, progress) if todo else {}
+        errors, notes = _solve(results, todo, read, run, progress) if todo else ({}, {})
         results.set_origin(origin.record)
         gaps, statuses = results.arrays["gap"][:], results.statuses()
-    result = StackResult(results.arrays["x"], gaps, statuses, errors)
-    if short := [k for k, status in enumerate(result.status) if status != "converged"]:
-        first = errors.get(short[0], result.status[short[0]])
-        warn(f"{len(short)} of {count} slices did not converge, first slice {short[0]}: {first}")
-    return result
+        residual = results.arrays["residual"][:] if "residual" in results.facts else None
+    if short := [k for k, status in enumerate(statuses) if status != "converged"]:
+        first = errors.get(short[0], statuses[short[0]])
+        warn(
+            f"{len(short)} of {count} slices did not converge ({listed(short)}), first slice "
+            f"{short[0]}: {first}"
+        )
+    return StackResult(results.arrays["x"], gaps, statuses, errors, notes, residual)
+
+
+def _resumed(results: Store, job: Job, read: Reader, shape: Any, axes: Axes | None) -> Job:
+    """The job with the store's estimates, if its finished slices come from this data and this A."""
+    finished = [index for index in range(len(results)) if results.finished(index) is not None]
+    for index in finished:
+        if results.arrays["digest"][index].tobytes() != digest((read.raw or read)(index)):
+            raise refusal(results, index)
+        if job.is_opaque:
+            found, old = job.measure(read(index)), results.arrays["sketch"][index]
+            if np.isnan(old).any():
+                results.forget(index)
+            elif not alike(old, sketch(found, job.fitted(found).get("weights"))):
+                raise refusal(results, "A")
+    if isinstance(job.A, Model) and finished and (kept := results.estimates()) is not None:
+        return replace(job, A=replace(job.A, estimates=kept))
+    if results.arrays["x"].shape[1:] != shape:
+        raise refusal(results, "A")
+    if isinstance(job.A, Model):
+        results.set_estimates(job.A.estimates)
+    if axes is not None:
+        results.set_axes(axes)
+    return job
 
 
 def _unfinished(results: Store, read: Reader, more_allowed: bool) -> list[int]:
-    """The slices still to solve, if the finished ones come from this data."""
     todo, lost = [], []
-    for index in range(results.count):
-        if (kept := results.finished(index)) is None:
-            lost.append(index)
-        elif kept.digest != digest(b := read(index)):
-            raise ValueError(
-                f"{results.path} was made from other data: slice {index} differs. {CURE}"
-            )
-        elif kept.is_blank and b.any():  # as a crash can leave a file, and else quick to solve
+    for index in range(len(results)):
+        # A crash can leave a file of zeros. If they are the answer, that is quick to solve.
+        if (kept := results.finished(index)) is None or (kept.is_blank and read(index).any()):
             lost.append(index)
         elif more_allowed and kept.status in LIMITS:
             todo.append(index)
@@ -175,11 +165,13 @@ def _unfinished(results: Store, read: Reader, more_allowed: bool) -> list[int]:
 
 def _solve(
     results: Store, todo: list[int], read: Reader, run: Callable[..., Any], progress: bool
-) -> dict[int, str]:
-    """Record each slice as it finishes, and return why the failed ones did."""
+) -> tuple[dict[int, str], dict[int, tuple[str, ...]]]:
+    """Record each slice as it finishes. Return why the failed ones did, and the others' notes."""
     from tqdm.auto import tqdm
 
     errors: dict[int, str] = {}
+    notes: dict[int, tuple[str, ...]] = {}
+    shape = results.arrays["x"].shape[1:]
 
     def fail(index: int, error: BaseException) -> None:
         errors[index] = f"{type(error).__name__}: {error}"
@@ -190,15 +182,19 @@ def _solve(
         for index in todo:
             try:
                 b = read(index)
+                source = digest(b if read.raw is None else read.raw(index))
             except (ValueError, OSError) as error:
                 fail(index, error)
             else:
-                yield (index, digest(b)), b
+                yield (index, source), b
 
     with closing(run(slices())) as finished:
         for (index, source), outcome in tqdm(finished, "slices", len(todo), disable=not progress):
-            if isinstance(outcome, BaseException):
+            if not isinstance(outcome, Solved):
                 fail(index, outcome)
+            elif outcome.x.shape != shape:
+                fail(index, ValueError(f"its picture has shape {outcome.x.shape}, not {shape}"))
             else:
-                results.record(index, source, *outcome)
-    return errors
+                results.record(index, source, outcome.x, outcome.facts)
+                notes |= {index: outcome.notes} if outcome.notes else {}
+    return errors, notes

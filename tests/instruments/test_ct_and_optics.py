@@ -10,7 +10,7 @@ import zarr
 import gpucs
 from gpucs import instruments
 from gpucs import operators as ops
-from gpucs.cli import reconstruct
+from gpucs.cli import memory
 from gpucs.instruments.rotation import find_axis
 from gpucs.io import load, save
 from tests.instruments.scenes import head, write_exchange
@@ -28,8 +28,9 @@ def test_a_synchrotron_file_with_dead_pixels(run, monkeypatch):
     line = "reconstruct scan.h5 --lam 0.002 --device cpu"
     code, _, err = run(f"{line} -o x.tif")
     assert code == 0 and "leaving out 61 " in err and relative(load("x.tif"), VOLUME) < 0.05
-    monkeypatch.setattr(reconstruct, "VOXEL_BYTES", 2**50)
-    assert ".zarr" in run(f"{line} -o x.tif")[2]
+    with monkeypatch.context() as patch:
+        patch.setattr(memory, "needed", lambda arguments, measurement, joined=1: joined**99)
+        assert ".zarr" in run(f"{line} -o x.tif")[2]
     assert run(f"{line} --workers 1 -o x.zarr")[0] == 0
     assert relative(zarr.open_group("x.zarr")["x"][:], VOLUME) < 0.05
 

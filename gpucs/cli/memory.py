@@ -1,0 +1,85 @@
+"""Refusing a job that cannot fit, before any work on it."""
+
+import math
+from argparse import Namespace
+
+import numpy as np
+
+from gpucs.backend import CPU, select
+from gpucs.cli.devices import chosen
+from gpucs.cli.flags import is_scan
+from gpucs.instruments import Measurement
+
+# The least that a solve was seen to hold at its peak, in arrays of the type of x or of b.
+IMAGES, IMAGES_AN_AXIS, IMAGES_FOR_BOUNDS, MEASUREMENTS = 12, 4, 8, 6
+SIZING = "shape", "detector_size", "trajectory", "psf", "matrix"  # flags that set the size of x
+
+
+def needed(arguments: Namespace, measurement: Measurement, joined: int = 1) -> float:
+    """Bytes, for that many such slices as one problem."""
+    A, b = measurement.A, measurement.b
+    images = IMAGES + IMAGES_AN_AXIS * (len(A.ishape) + (joined > 1))
+    if arguments.nonneg or arguments.noise == "poisson":
+        images += IMAGES_FOR_BOUNDS
+    number = np.result_type(
+        b.dtype if b.dtype.kind in "fc" else float, "c8" if A.is_complex else "f4"
+    )
+    return float(joined * number.itemsize * (images * math.prod(A.ishape) + MEASUREMENTS * b.size))
+
+
+def require_room(arguments: Namespace, measurement: Measurement, count: int) -> None:
+    """For one solve, and the pictures of `count`."""
+    solve, device = needed(arguments, measurement), select(chosen(arguments))
+    pictures = float(count * math.prod(measurement.shape) * measurement.b.itemsize)
+    if solve > device.memory():
+        flags = [f"--{name.replace('_', '-')}" for name in SIZING if getattr(arguments, name)]
+        cause = (
+            "its header's matrixSize" if is_scan(arguments) and measurement.A.is_complex else "DATA"
+        )
+        raise MemoryError(
+            f"{' with '.join(flags) or cause} makes x {'x'.join(map(str, measurement.A.ishape))}, "
+            f"whose solve needs over {_gib(solve)}, but {device} has {_gib(device.memory())} of "
+            "memory. Make it smaller, or solve it in parts, as --stack-axis does."
+        )
+    if (total := 2 * pictures + (solve if device == CPU else 0)) > CPU.memory() and count > 1:
+        raise MemoryError(
+            f"the {count} pictures need over {_gib(total)}, but there are {_gib(CPU.memory())} of "
+            "memory. End the name after -o with .zarr, to keep them on disk."
+        )
+
+
+def require_room_for_volume(arguments: Namespace, measurement: Measurement, count: int) -> None:
+    """`measurement` is that of one of its slices."""
+    require_room(arguments, measurement, 1)
+    device = select(chosen(arguments))
+    if (solve := needed(arguments, measurement, count)) > device.memory():
+        grid = "x".join(map(str, measurement.A.ishape))
+        raise MemoryError(
+            f"{count} slices of {'--shape ' if arguments.shape else ''}{grid} need over "
+            f"{_gib(solve)} as one volume, but {device} has {_gib(device.memory())} of memory. End "
+            "the name after -o with .zarr, to solve them apart."
+        )
+
+
+def workers_that_fit(arguments: Namespace, measurement: Measurement, usual: int) -> int | None:
+    """For a local cluster, if that is fewer than `usual` or the user says how many."""
+    if arguments.scheduler is not None:  # its workers' memory is not known here
+        return arguments.workers
+    require_room(arguments, measurement, 1)
+    room = (
+        CPU.memory() / needed(arguments, measurement)
+        if select(chosen(arguments)) == CPU
+        else math.inf
+    )
+    if arguments.workers is None:
+        return int(room) if room < usual else None
+    if min(arguments.workers, usual) > room:
+        raise MemoryError(
+            f"--workers is {arguments.workers}, but {_gib(CPU.memory())} of memory hold the solves "
+            f"of only {int(room)} slices at once. Pass fewer."
+        )
+    return int(arguments.workers)
+
+
+def _gib(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB"

@@ -1,0 +1,112 @@
+"""An array of measurements: which of its axes are one problem, and which are solved apart."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+from gpucs import checks
+from gpucs.cli import settings
+from gpucs.cli.companions import Companion
+from gpucs.io import bart, tiff_axes
+from gpucs.io.axes import SPACE, TIME, Axes, Axis
+from gpucs.io.reading import describe
+from gpucs.io.stored import Stored
+
+COMPANIONS = "mask", "maps", "trajectory", "psf", "weights", "background"
+RESTORING = "identity", "blur"  # the operators whose x is on the grid and the scale of DATA
+
+
+def opened(arguments: Namespace) -> Stored:
+    """DATA, with the names of its axes where they mean something to its operator."""
+    data = describe(arguments.data, arguments.decimal)
+    # Flags that name an axis mean it as it is stored.
+    by_axes = arguments.stack_axis is not None or arguments.channel_axis not in (None, -1, 2)
+    if data.shown and not (by_axes and data.shown.colour != data.colour):
+        data = data.shown
+    if data.unit_range and arguments.noise == "poisson":
+        raise ValueError(
+            "--noise poisson needs counts, but a PNG or JPEG is read as values from 0 to 1. Save "
+            "the counts as .tif or .npy."
+        )
+    if arguments.axes is not None:
+        return replace(data, named=_relabelled(data.axes, arguments.axes))
+    heeded = ("fourier",) if "bart" in data.axes.header else RESTORING
+    if arguments.operator not in heeded or settings.resumes_format_one(arguments):
+        return replace(data, named=None)
+    return data
+
+
+def _relabelled(axes: Axes, letters: str) -> Axes:
+    names = [tiff_axes.NAMES.get(letter) for letter in letters.upper()]
+    names += ["colour"] if axes.names[-1] == "colour" and "sample" not in names else []
+    if None in names or len(set(names)) != len(names) or len(names) != len(axes.shape):
+        raise ValueError(
+            f"--axes is {letters}, but DATA has shape {axes.shape}. Give each axis its own letter "
+            "of T for time, Z, C for channels, Y and X."
+        )
+    steps: dict[str | None, Any] = {"z": axes.header.get("unused depth")} | {
+        axis.name: axis.step for axis in axes
+    }
+    each = (Axis(name, size, steps.get(name)) for name, size in zip(names, axes.shape, strict=True))
+    return replace(axes.but(each), header={k: v for k, v in axes.header.items() if k != "bart"})
+
+
+class Recording:
+    """`axes` are those of DATA, or of one slice of a stack.
+
+    The parts along the axes `apart` are problems of their own. Those along `channel` are measured
+    one by one, but are one problem.
+    """
+
+    def __init__(self, arguments: Namespace, axes: Axes) -> None:
+        self.arguments, self.axes, self.channel = arguments, axes, None
+        if (axis := arguments.channel_axis) is not None:
+            self.channel = checks.axis("--channel-axis", axis, axes.shape, "one image's DATA")
+            if axes.names[-1] == "colour" and self.channel != len(axes.shape) - 1:
+                raise ValueError(
+                    "DATA is a colour picture, whose channels are last: --channel-axis -1."
+                )
+        self.is_barts = "bart" in axes.header
+        self.apart = self._axes_apart()
+        self.outer = [k for k in range(len(axes.shape)) if k in self.apart or k == self.channel]
+        self.companions = {
+            name: Companion(arguments, name, axes, self.outer) for name in COMPANIONS
+        }
+
+    @property
+    def inner(self) -> Axes:
+        """The axes of one channel of one part."""
+        return self.axes.but(axis for k, axis in enumerate(self.axes) if k not in self.outer)
+
+    def _axes_apart(self) -> list[int]:
+        arguments = self.arguments
+        free = {k: a.name for k, a in enumerate(self.axes) if a.size > 1 and k != self.channel}
+        if self.is_barts:  # only its first three dimensions are k-space
+            given = arguments.coil_axis
+            coils = given % len(self.axes.shape) if isinstance(given, int) else None
+            within = bart.DIMENSIONS[: bart.COIL_AXIS + 1]
+            return [k for k, name in free.items() if name not in within and k != coils]
+        colours = [k for k, name in free.items() if name == "colour"]
+        others = [k for k, name in free.items() if name not in (None, "colour", *SPACE)]
+        if arguments.operator == "blur":
+            return sorted(colours + self._unblurred(others, len(free) - len(colours)))
+        if len(arguments.spacing or ()) == len(free) - len(colours):  # it says how each is tied
+            return colours
+        return sorted(colours + [k for k in others if free[k] not in TIME])
+
+    def _unblurred(self, others: list[int], count: int) -> list[int]:
+        """Light spreads in space alone. `count` is that of all the axes, in space or not."""
+        psf = describe(self.arguments.psf, self.arguments.decimal)
+        shape = checks.without_ones(psf.shape[:-1] if psf.colour else psf.shape)
+        wanted = count - len(others)
+        own = sum(self.axes.each[k].size in shape for k in [*others, self.channel] if k is not None)
+        if len(shape) - own <= wanted or not others:
+            return others
+        if len(shape) == count and all(self.axes.names[k] in TIME for k in others):
+            return []  # depth is often saved as time, and `mention_spacing` names it
+        names = " and ".join(str(self.axes.names[k]) for k in others)
+        raise ValueError(
+            f"--psf has shape {psf.shape}, but DATA has only {wanted} axes in space, beside its "
+            f"{names} axis. Pass a PSF for one plane. If that axis is really depth, say so with "
+            "--axes, as in --axes ZYX."
+        )

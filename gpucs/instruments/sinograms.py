@@ -1,0 +1,99 @@
+"""Faults in a sinogram: views without beam, faulty detectors, and how its noise grows.
+
+Each function takes line integrals as (view, slice, detector), in which NaN is missing.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from gpucs.backend import Array
+from gpucs.operators.geometry import Geometry
+
+# A view is blank if it is past the first of each pair, and no view lies between the two. An object
+# that turns out of sight, or edge on, does so by degrees.
+EMPTY = 0.1, 0.4  # its mean, over that of a typical view
+DARK = 0.5, 0.2  # the rise of its lowest values, over the peak of a typical view
+
+NEIGHBOURS = 5  # detectors, whose median a sound one follows
+STANDS_OUT = 8  # times, more than is usual
+FAINT = 0.02  # of the scan's peak, below which a stripe does no harm
+NEAR_AXIS = 4  # detectors; a thin part so near the axis stays on one of them
+LEAST_TURN = np.radians(120)  # over which any other part moves across several
+MOST_VIEWS = 64  # that are looked at
+
+
+@contextmanager
+def allowing_nan() -> Iterator[None]:
+    """A statistic of nothing but missing values is missing too."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+def blank_views(sinogram: Array) -> list[int]:
+    """Those that were taken without the beam, or never written."""
+    known = np.isfinite(sinogram).reshape(len(sinogram), -1)
+    values = np.where(known, sinogram.reshape(known.shape), np.nan)
+    blank = known.sum(axis=1) < 0.5 * np.median(known.sum(axis=1))
+    with allowing_nan():
+        lowest, highest = np.nanquantile(values, [0.1, 1], axis=1)
+        means = np.nanmean(abs(values), axis=1)
+        rise = (lowest - np.nanmedian(lowest)) / np.nanmedian(highest - lowest)
+        share = means / np.nanmedian(means)
+    if not ((share >= EMPTY[0]) & (share < EMPTY[1])).any():
+        blank |= share < EMPTY[0]
+    if not ((rise <= DARK[0]) & (rise > DARK[1]) & ~blank).any():
+        blank |= rise > DARK[0]
+    return np.flatnonzero(blank).tolist() if 2 * blank.sum() < len(blank) else []
+
+
+def stripes(sinogram: Array, geometry: Geometry, peak: float) -> Array:
+    """(slice, detector): how far each detector stands out in most views, or 0 if it does not."""
+    import scipy.ndimage
+
+    found = np.zeros(sinogram.shape[1:])
+    if 2 * np.pi - geometry.widest_gap < LEAST_TURN or geometry.detectors < 4 * NEIGHBOURS:
+        return found
+    some = sinogram[:: 1 + len(sinogram) // MOST_VIEWS]
+    for row, out in zip(some.swapaxes(0, 1), found, strict=True):
+        live = np.isfinite(row).mean(axis=0) > 0.5
+        whole = row[:, live][np.isfinite(row[:, live]).any(axis=1)]
+        if not whole.size:
+            continue
+        smooth = scipy.ndimage.median_filter(np.nan_to_num(whole), (1, NEIGHBOURS), mode="nearest")
+        with allowing_nan():
+            roughness = np.nanmedian(abs(whole - smooth), axis=0)
+            usual = np.nanmean(abs(whole - smooth), axis=0)
+        nearby = scipy.ndimage.median_filter(usual, 3 * NEIGHBOURS, mode="mirror")
+        limit = np.maximum(STANDS_OUT * np.maximum(nearby, np.median(usual)), FAINT * peak)
+        out[live] = np.where(roughness > limit, roughness, 0)
+    return found
+
+
+def faulty_detectors(sinogram: Array, geometry: Geometry, peak: float) -> Array:
+    """(slice, detector): the stripes, but for those that a wire or a tube on the axis leaves."""
+    found = stripes(sinogram, geometry, peak)
+    faulty = found > 0
+    for row, detector in zip(*np.nonzero(faulty), strict=True):
+        mirrored = abs(np.arange(geometry.detectors) + detector - 2 * geometry.center) <= NEAR_AXIS
+        faulty[row, detector] = not found[row, mirrored].any()
+    return faulty
+
+
+def has_photon_noise(sinogram: Array) -> bool:
+    """Whether its variance grows as exp(b), and by enough to matter."""
+    rows = sinogram[:: 1 + len(sinogram) // MOST_VIEWS].reshape(-1, sinogram.shape[-1])
+    bends = abs(np.diff(rows, 2))
+    levels = (rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 3
+    bends, levels = bends[np.isfinite(bends)], levels[np.isfinite(bends)]
+    if not bends.size:
+        return False
+    low, high = levels <= np.quantile(levels, 0.2), levels >= np.quantile(levels, 0.9)
+    depth = np.median(levels[high]) - np.median(levels[low])
+    if not (1 < depth < 12 and np.median(bends[low]) > 0 and np.median(bends[high]) > 0):
+        return False
+    growth = np.log(np.median(bends[high]) / np.median(bends[low]))  # in theory, depth / 2
+    return bool(depth / 4 < growth < depth)
