@@ -8,6 +8,7 @@ from gpucs.operators.geometry import Geometry
 EDGE = 40  # one detector in this many, at each end, shows the level of air
 CLEAN_AIR, AIR = 0.02, 0.08  # of the largest line integral: what air may show, at best and at worst
 LEAST_SPREAD = 0.01  # of the fit's singular values, which a turn of about 45° gives
+SURE, VAGUE = 0.3, 1.0  # the standard error of a fitted axis, in detectors: at best and at worst
 OPPOSITE = np.radians(3)  # two views mirror each other if they are within this of half a turn
 LEAST_OVERLAP = 12  # detectors, that see the same rays from both sides
 UNLIKE = 0.5  # the mirror score above which views do not match; unrelated ones score 1
@@ -33,14 +34,15 @@ def find_axis(sinogram: Array, angles: Array, sure: bool = False) -> float:
         raise AxisNotFound("the views show nothing")
     views, geometry = views[seen], Geometry.checked(angles[seen] % (2 * np.pi), views.shape[1])
     left, right = edges(views)
-    by_mass = _by_mass(views, geometry.angles, left, right)
-    air = np.quantile(np.maximum(abs(left), abs(right)), 0.95) / abs(views).max()
+    by_mass = _by_mass(views, geometry.angles, left, right, SURE if sure else VAGUE)
+    level = np.quantile(np.maximum(abs(left), abs(right)), 0.95) - 3 * edge_noise(views)
+    air = level / abs(views).max()
     if by_mass is not None and air < CLEAN_AIR:
         return by_mass
     try:
         return _by_mirror(views, geometry)
     except AxisNotFound:
-        if by_mass is None or sure or not (air < AIR or is_level(views)):
+        if by_mass is None or not (air < AIR or (is_level(views) and not sure)):
             raise
     return by_mass
 
@@ -69,6 +71,15 @@ def edges(views: Array, inwards: int = 0) -> tuple[Array, Array]:
     return np.median(views[:, strip], axis=1), np.median(views[:, ::-1][:, strip], axis=1)
 
 
+def edge_noise(views: Array) -> float:
+    """The deviation that noise gives the level of an end."""
+    if views.shape[1] < 3:
+        return 0.0
+    bends = np.diff([views[:, :3], views[:, -3:]], 2)  # which a slope does not move
+    deviation = np.median(abs(bends)) / (0.6745 * 6**0.5)
+    return float(deviation / np.sqrt(max(1, views.shape[1] // EDGE * 2 / np.pi)))  # of a median
+
+
 def is_level(views: Array) -> bool:
     """Whether both ends show one level in each view, as air does under any beam."""
     levels = np.array([*edges(views), *edges(views, 2)])
@@ -76,7 +87,7 @@ def is_level(views: Array) -> bool:
     return bool(np.quantile(np.ptp(levels, axis=0), 0.9) < AIR * contrast)
 
 
-def _by_mass(views: Array, angles: Array, left: Array, right: Array) -> float | None:
+def _by_mass(views: Array, angles: Array, left: Array, right: Array, error: float) -> float | None:
     places = np.arange(views.shape[1])
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
     if len(angles) < 3 or np.linalg.cond(design) > 1 / LEAST_SPREAD:
@@ -84,7 +95,10 @@ def _by_mass(views: Array, angles: Array, left: Array, right: Array) -> float | 
     mass = views - left[:, None] - np.outer(right - left, places / max(1, places[-1]))
     if not (mass.sum(axis=1) > 0).all():
         return None
-    return float(np.linalg.lstsq(design, mass @ places / mass.sum(axis=1))[0][0])
+    centres = mass @ places / mass.sum(axis=1)
+    fit = np.linalg.pinv(design)
+    scatter = np.sum((design @ fit @ centres - centres) ** 2) / max(1, len(angles) - 3)
+    return float(fit[0] @ centres) if scatter * (fit[0] @ fit[0]) < error**2 else None
 
 
 def _by_mirror(views: Array, geometry: Geometry) -> float:

@@ -19,10 +19,10 @@ DARK = 0.5, 0.2  # the rise of its lowest values, over the peak of a typical vie
 
 NEIGHBOURS = 5  # detectors, whose median a sound one follows
 STANDS_OUT = 8  # times, more than is usual
-FAINT = 0.02  # of the scan's peak, below which a stripe does no harm
+FAINT = 0.01  # of the scan's peak, below which a stripe does no harm
 NEAR_AXIS = 4  # detectors; a thin part so near the axis stays on one of them
 LEAST_TURN = np.radians(120)  # over which any other part moves across several
-MOST_VIEWS = 64  # that are looked at
+FEWEST_VIEWS, MOST_VIEWS = 6, 128  # in which a fault must show, and that are looked at
 
 
 @contextmanager
@@ -51,32 +51,37 @@ def blank_views(sinogram: Array) -> list[int]:
 
 
 def stripes(sinogram: Array, geometry: Geometry, peak: float) -> Array:
-    """(slice, detector): how far each detector stands out in most views, or 0 if it does not."""
-    import scipy.ndimage
-
-    found = np.zeros(sinogram.shape[1:])
+    """(slice, detector): whether each detector stands out from its neighbours over the views."""
+    found = np.zeros(sinogram.shape[1:], bool)
     if 2 * np.pi - geometry.widest_gap < LEAST_TURN or geometry.detectors < 4 * NEIGHBOURS:
         return found
     some = sinogram[:: 1 + len(sinogram) // MOST_VIEWS]
     for row, out in zip(some.swapaxes(0, 1), found, strict=True):
         live = np.isfinite(row).mean(axis=0) > 0.5
-        whole = row[:, live][np.isfinite(row[:, live]).any(axis=1)]
-        if not whole.size:
-            continue
-        smooth = scipy.ndimage.median_filter(np.nan_to_num(whole), (1, NEIGHBOURS), mode="nearest")
-        with allowing_nan():
-            roughness = np.nanmedian(abs(whole - smooth), axis=0)
-            usual = np.nanmean(abs(whole - smooth), axis=0)
-        nearby = scipy.ndimage.median_filter(usual, 3 * NEIGHBOURS, mode="mirror")
-        limit = np.maximum(STANDS_OUT * np.maximum(nearby, np.median(usual)), FAINT * peak)
-        out[live] = np.where(roughness > limit, roughness, 0)
+        if live.any():
+            out[live] = _stand_out(row[:, live], FAINT * peak)
     return found
+
+
+def _stand_out(views: Array, least: float) -> Array:
+    """In most views, or else in some and alone: a thin part lingers on several where it turns."""
+    import scipy.ndimage
+
+    smooth = scipy.ndimage.median_filter(np.nan_to_num(views), (1, NEIGHBOURS), mode="nearest")
+    deviations = np.nan_to_num(abs(views - smooth), posinf=0)
+    usual = deviations.mean(axis=0)
+    nearby = scipy.ndimage.median_filter(usual, 3 * NEIGHBOURS, mode="mirror")
+    limit = np.maximum(STANDS_OUT * np.maximum(nearby, np.median(usual)), least)
+    count = (deviations > limit).sum(axis=0)
+    beside = scipy.ndimage.maximum_filter(usual, footprint=[1, 0, 0, 0, 1], mode="mirror")
+    is_alone = (usual > np.maximum(limit, STANDS_OUT * beside)) & (count >= FEWEST_VIEWS)
+    return (2 * count > len(views)) | is_alone
 
 
 def faulty_detectors(sinogram: Array, geometry: Geometry, peak: float) -> Array:
     """(slice, detector): the stripes, but for those that a wire or a tube on the axis leaves."""
     found = stripes(sinogram, geometry, peak)
-    faulty = found > 0
+    faulty = found.copy()
     for row, detector in zip(*np.nonzero(faulty), strict=True):
         mirrored = abs(np.arange(geometry.detectors) + detector - 2 * geometry.center) <= NEAR_AXIS
         faulty[row, detector] = not found[row, mirrored].any()

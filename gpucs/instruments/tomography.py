@@ -22,7 +22,6 @@ EVEN_STEPS = re.compile(f"({NUMBER}):({NUMBER})")
 NOTHING = "`data` holds only NaN: it had no beam, or nothing was measured."
 STEADIER = 10  # times, than the other axis: the sums of parallel views are all the object's mass
 ONE_AXIS = 3.0  # detectors, within which the slices of one scan show their axis
-OFFSET = 0.25  # of the detector; an axis nearer its edge is there to widen the field of view
 
 
 def projections(
@@ -89,25 +88,23 @@ def tomograph(
     blank = sinograms.blank_views(some)
     some[blank] = np.nan
     peak = float(np.nanquantile(abs(some), 0.99))
-    some[:, sinograms.stripes(some, geometry, peak) > 0] = np.nan
-    views = filled_mean(some)
-    seen = ~np.isnan(views).any(axis=1)
-    notes = [*ct_doubts.of_values(views[seen]), *ct_doubts.of_turn(geometry)]
+    notes = [*ct_doubts.of_values(filled_mean(some)), *ct_doubts.of_turn(geometry)]
     if is_wanted:
         try:
-            geometry = replace(geometry, center=find_axis(views, angles))
+            geometry = replace(geometry, center=_axis(some, geometry, peak))
         except AxisNotFound as error:
             raise ValueError(" Note that ".join([str(error), *notes])) from None
 
-    views, seeing = _levelled(views[seen], geometry, air), replace(geometry, angles=angles[seen])
+    views = filled_mean(_without(some, sinograms.faulty_detectors(some, geometry, peak)))
+    seen = ~np.isnan(views).any(axis=1)
+    views, seeing = views[seen], replace(geometry, angles=angles[seen])
+    of_axis = [_axis_note(views, seeing)] if is_wanted else [*ct_doubts.of_axis(views, seeing)]
+    views = _levelled(views, geometry, air)
     plane = _plane(shape, geometry, widen=counted and _is_offset(views, seeing))
-    if not notes:  # else they would follow from the same cause
-        notes += [] if is_wanted else ct_doubts.of_axis(views, seeing)
-        notes += ct_doubts.of_field(views, seeing, plane, levelled=air is not None)
-    if is_wanted:
-        notes.insert(
-            0, f"taking detector {geometry.center:.2f} for the rotation axis; `center` overrules it"
-        )
+    if not notes:  # else these would follow from the same cause
+        notes = [*of_axis, *ct_doubts.of_field(views, seeing, plane, levelled=air is not None)]
+    elif is_wanted:
+        notes += of_axis
     estimates = {"center": geometry.center, "shape": plane, "blank_views": blank, "peak": peak}
     estimates["photon_noise"] = counted or sinograms.has_photon_noise(some)
     return Model("sinogram", sinogram, given, estimates, tuple(notes))
@@ -214,15 +211,34 @@ def _is_transposed(data: Array) -> bool:
     return bool(np.nansum(data, axis=1).std() > STEADIER * np.nansum(data, axis=0).std() > 0)
 
 
+def _axis(some: Array, geometry: Geometry, peak: float) -> float:
+    """A faulty detector mirrors itself, but which stripes are faults depends on the axis."""
+    with suppress(AxisNotFound):  # a wire on the axis may be all there is
+        smooth = _without(some, sinograms.stripes(some, geometry, peak))
+        geometry = replace(geometry, center=find_axis(smooth, geometry.angles))
+        some = _without(some, sinograms.faulty_detectors(some, geometry, peak))
+    return find_axis(some, geometry.angles)
+
+
+def _axis_note(views: Array, geometry: Geometry) -> str:
+    rough = ""
+    try:
+        find_axis(views, geometry.angles, sure=True)
+    except AxisNotFound:
+        rough = ", roughly, since the air is not clean"
+    return (
+        f"taking detector {geometry.center:.2f} for the rotation axis{rough}; `center` overrules it"
+    )
+
+
+def _without(sinogram: Array, detectors: Array) -> Array:
+    return np.where(detectors, np.nan, sinogram)
+
+
 def _is_offset(views: Array, geometry: Geometry) -> bool:
     """Whether a full turn shows more than a grid as wide as the detector would hold."""
     side = math.ceil(geometry.detectors * geometry.detector_size)
-    is_near_edge = (
-        min(geometry.center, geometry.detectors - 1 - geometry.center) < OFFSET * geometry.detectors
-    )
-    return geometry.is_full_turn and (
-        is_near_edge or ct_doubts.overflows(views, geometry, (side, side))
-    )
+    return geometry.is_full_turn and ct_doubts.overflows(views, geometry, (side, side))
 
 
 def _plane(shape: Any, geometry: Geometry, widen: bool) -> Shape:
@@ -250,7 +266,9 @@ def _levelled(data: Array, geometry: Geometry, air: int | None) -> Array:
         raise ValueError(
             f"`air` is {air}, which at both edges is all {count} detectors; pass fewer."
         )
-    left = range(air) if geometry.center >= OFFSET * count else []
-    right = range(count - air, count) if count - 1 - geometry.center >= OFFSET * count else []
+    left = range(air) if geometry.center >= ct_doubts.OFFSET * count else []
+    right = (
+        range(count - air, count) if count - 1 - geometry.center >= ct_doubts.OFFSET * count else []
+    )
     with sinograms.allowing_nan():
         return data - np.nanmean(data[..., [*left, *right]], axis=-1, keepdims=True)
