@@ -59,4 +59,7 @@ def solve(
             warn(f"lam='auto' took {lam:.3g}, but {doubt}. {cure}", UserWarning)
         limits = replace(limits, max_iter=0, spent="interrupted") if interrupted else limits
     report = replace(report, lam=lam) if report.lam is None else report
-    return call.result(call.run(problem.at(lam), method, limits, start, report), report)
+    run = call.run(problem.at(lam), method, limits, start, report)
+    if run.status != "interrupted":
+        problem.misfit.require_valid(lambda: problem.residual(run.best.x), problem.A.rounding)
+    return call.result(run, report)

@@ -41,6 +41,9 @@ class Misfit:
         """Those of the noise in each measurement, if the data itself tells them."""
         return None
 
+    def require_valid(self, residual: Callable[[], Array], rounding: float) -> None:
+        """Refuse an answer that the model does not describe. It may ask for the residual."""
+
     def value(self, r: Array) -> float:
         raise NotImplementedError
 
@@ -114,12 +117,13 @@ class Squares(Misfit):
 class Counts(Misfit):
     """Σ μ − n + n·log(n/μ), for counts n of mean μ = Ax + background. So b is n − background.
 
-    Where n is zero, a μ below zero counts as zero. Its share of the dual is
-    Σ n·log(1 + y) − background·y, for y ≥ −1, with y ≤ 0 where n is zero.
+    Where n is zero, a μ below zero counts as zero, and an answer with one is refused. Its share
+    of the dual is Σ n·log(1 + y) − background·y, for y ≥ −1, with y ≤ 0 where n is zero.
     """
 
     quadratic = False
     DARK = 1e-3  # a μ below this share of n is taken for it, wherever a finite answer is needed
+    NEGLIGIBLE = 1e-3  # of a photon
     STEEP = 2.0  # a larger first y, from a μ that is still dark, would fling x far away
 
     def __init__(self, counts: Array, background: Array) -> None:
@@ -137,6 +141,18 @@ class Counts(Misfit):
 
     def deviations(self) -> Array:
         return self.counts**0.5
+
+    def require_valid(self, residual: Callable[[], Array], rounding: float) -> None:
+        if bool(self.xp.all(self.lit)):  # then the likelihood itself keeps every μ positive
+            return
+        means = self.counts - residual()
+        least, most = float(self.xp.min(means)), float(self.xp.max(means))
+        if least < -self.NEGLIGIBLE - 256 * rounding * abs(most):
+            raise ValueError(
+                f"A has negative entries, with which the fit gives a count of zero the negative "
+                f"mean {least:.3g}. noise='poisson' needs Ax + background ≥ 0: clip A or its PSF "
+                "at zero, or pass the true background."
+            )
 
     def value(self, r: Array) -> float:
         share = r * self._inverse.array  # 1 − μ/n

@@ -104,12 +104,43 @@ def _lasso(rng, case, each, labels):
     return rng.standard_normal(n) * (rng.random(n) < 0.2) + np.eye(1, n)[0], 1.0 * (lams == 0)
 
 
-def _measure(rng, case, truth, noise, single):
+def _darkened(rng, case, truth):
+    """The truth with some channels or free frames black, and whether there are any."""
+    options, axes = case.options, list(range(len(case.shape)))
+    free = [axes.pop(options["channel_axis"])] if "channel_axis" in options else []
+    free += [k for k, h in zip(axes, options.get("spacing", ()), strict=False) if h == np.inf]
+    if not free or rng.random() < 0.3:
+        return truth, False
+    lit = rng.random([n if k in free else 1 for k, n in enumerate(case.shape)]) < 0.6
+    return (truth.reshape(case.shape) * lit).ravel(), True
+
+
+def _channels_apart(rng, case):
+    """A matrix that measures each channel alone, or now and then its mean only in tiny units.
+
+    The optimum is then too large for any method to reach, so only the truth of the bound is asked.
+    """
+    has_faint = rng.random() < 0.4
+    if has_faint:
+        case.options["max_iter"] = 700
+    places = np.arange(math.prod(case.shape)).reshape(case.shape)
+    channels = np.moveaxis(places, case.options["channel_axis"], 0)
+    blocks = []
+    for channel in channels.reshape(len(channels), -1):
+        pixels = np.eye(places.size)[channel]
+        faint = np.vstack([np.diff(pixels, axis=0), 2.0 ** -rng.integers(20, 60) * pixels[:1]])
+        plain = pick(rng, pixels, pixels[::2], (pixels[1:] + pixels[:-1]) / 2)
+        blocks.append(faint if has_faint and rng.random() < 0.5 else plain)
+    return np.vstack(blocks)
+
+
+def _measure(rng, case, truth, noise, single, background):
     """The data in plain units, as the call will hold it."""
     A, options = case.A, case.options
     if options.get("noise"):
-        case.background = options["background"] = pick(rng, 0.1, 3.0)
-        case.b = rng.poisson(A @ (abs(truth) * pick(rng, 3, 50)) + case.background).astype(float)
+        case.background = options["background"] = pick(rng, 0.1, 3.0) if background else 0.0
+        means = A @ (abs(truth) * pick(rng, 3, 50)) + case.background
+        case.b = rng.poisson(np.maximum(means, 0)).astype(float)
         return case.b
     errors = rng.standard_normal((len(A), 2)) @ [1, 1j] if np.iscomplexobj(A) else None
     b = A @ (truth + case.offset) + noise * (
@@ -159,12 +190,16 @@ def draw(seed):
     balance = pick(rng, *["lam"] * 12, "sigma", "sigma", "sigma", "exact", "auto")
     each = call == "lasso" and balance == "lam" and rng.random() < 0.6
     columns = _unit(rng, 0.2 * ((each or call == "analysis") and not single), n)
-    labels = None
+    labels, dark, later = None, False, np.random.default_rng([seed, 2])
     if call == "lasso" and (other := np.random.default_rng([seed, 1])).random() < 0.3:
         labels = other.integers(0, n // 2, n)
         columns = columns[labels]
     if call == "tv":
         truth, ignored = _tv(rng, case)
+        truth, dark = _darkened(later, case, truth)
+        if "channel_axis" in options and later.random() < 0.5:
+            A = case.A = _channels_apart(later, case)
+            single = False
     else:
         truth, ignored = (
             _lasso(rng, case, each, labels) if call == "lasso" else _analysis(rng, case, columns)
@@ -174,13 +209,14 @@ def draw(seed):
     elif call == "tv" and rng.random() < 0.2:
         options["real"] = True
     lit = np.isrealobj(case.A) and case.A.min() > -1e-12 and balance in ("lam", "auto")
-    if call == "tv" and lit and rng.random() < 0.4:
+    if call == "tv" and lit and rng.random() < (0.8 if dark else 0.4):
         options["noise"], options["nonneg"] = "poisson", True
     else:
         case.b_unit = _unit(rng, 0.4)
         case.offset = ignored * 10 ** rng.uniform(-12, 12) * (rng.random() < 0.4)
     noise = 0 if balance == "exact" else pick(rng, 0.01, 0.05, 0.2)
-    b = _measure(rng, case, truth, noise, single) * float(case.b_unit)
+    b = _measure(rng, case, truth, noise, single, not dark or later.random() < 0.5)
+    b = b * float(case.b_unit)
     gain, rows = _unit(rng, 0.4), 1.0
     if rng.random() < 0.2:
         case.weights = (rng.random(len(b)) > 0.1) | (np.arange(len(b)) < 2)

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from scipy.sparse.linalg import aslinearoperator
 
 import gpucs
@@ -97,3 +98,69 @@ def test_data_whose_square_is_out_of_range_is_refused(unit, cause):
             solve(unit * np.outer(STEPS, STEPS))
     with pytest.raises(ValueError, match="A has columns"):
         gpucs.tv(1e-100 * np.eye(N), STEPS, 0.1)
+
+
+def faint(rows, unit):
+    return np.vstack([D1, unit * np.asarray(rows)])
+
+
+FIRST = np.eye(1, N)
+FAINT_CHANNELS = {
+    "each": lambda unit: block_diag(faint(FIRST, unit), faint(FIRST, unit)),
+    "one": lambda unit: block_diag(np.vstack([D1, FIRST]), faint(FIRST, unit)),
+    "their difference": lambda unit: np.vstack(
+        [block_diag(D1, D1), np.c_[FIRST, FIRST], unit * np.c_[FIRST, -FIRST]]
+    ),
+}
+
+
+@pytest.mark.parametrize("unit", [2.0**-30, 2.0**-50, 2.0**-80])
+@pytest.mark.parametrize("free", [{"channel_axis": 0}, {"spacing": (np.inf, 1)}], ids=str)
+@pytest.mark.parametrize("name", FAINT_CHANNELS)
+def test_the_mean_of_a_channel_in_tiny_units(name, free, unit, device, rng):
+    """Two constants fit the two rows that are not differences, whatever their units."""
+    A = FAINT_CHANNELS[name](unit)
+    means = abs(A @ np.kron(np.eye(2), np.ones((N, 1)))).sum(axis=1) > 0
+    b = np.where(means, 1.0, 0.01 * rng.standard_normal(len(A)))
+    result = gpucs.tv(A, b, 10.0, shape=(2, N), max_iter=30, device=device, **free)
+    assert result.gap < 1
+    assert_below(result, np.sum(b[~means] ** 2) / 2)
+
+
+@pytest.mark.parametrize("method", ["auto", "admm"])
+def test_a_mean_in_tiny_units_under_a_general_transform(method, rng):
+    b = np.r_[0.01 * rng.standard_normal(N - 1), 1]
+    result = gpucs.analysis(
+        faint(FIRST, 2.0**-60), b, 10.0, transform=D1, method=method, max_iter=30
+    )
+    assert_below(result, np.sum(b[:-1] ** 2) / 2)
+
+
+@pytest.mark.parametrize("background", [0, 0.5])
+@pytest.mark.parametrize("free", [{"channel_axis": 0}, {"spacing": (np.inf, 1, 1)}], ids=str)
+@pytest.mark.parametrize("blurred", [False, True])
+def test_a_channel_without_photons(blurred, free, background, device, rng):
+    shape = (3, 5, 6)
+    A = ops.Convolution(np.ones((1, 2, 2)) / 4, shape) if blurred else ops.Identity(shape)
+    counts = rng.poisson(np.reshape([30, 0, 4], (3, 1, 1)), shape)
+    result = gpucs.tv(A, counts, 0.3, noise="poisson", background=background, device=device, **free)
+    M, prior = (
+        np.round(reference.dense(A.forward, shape), 12),
+        reference.total_variation(shape, **free),
+    )
+    misfit = reference.likelihood(M, counts, background)
+    reference.assert_certified(result, M, counts, 0.3, prior, 1e-3, True, misfit)
+    assert result.iterations < 400 and result.x[1].max() < 0.01
+
+
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+def test_a_negative_mean_of_a_count_is_refused(form):
+    A = np.array([[1.0, -1], [0, 1], [1, 0]])
+    with pytest.raises(ValueError, match="A has negative entries.*clip A"):
+        gpucs.tv(form(A), [0, 9, 1], 0.01, noise="poisson")
+    for counts, background in (([5, 9, 12], 1), ([0, 9, 12], 6)):  # each mean is then positive
+        result = gpucs.tv(form(A), counts, 0.01, noise="poisson", background=background)
+        x = cp.Variable(2, nonneg=True)
+        objective = reference.likelihood(A, counts, background)(x) + 0.01 * cp.abs(x[1] - x[0])
+        best = reference.least(objective, [A @ x + background >= 0])
+        assert result.objective == pytest.approx(best, rel=2e-3)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gpucs.backend import Array, cast, device_of, empty, namespace
+from gpucs.backend import Array, cast, copied, device_of, empty, namespace
 from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.operators import Operator
 from gpucs.operators.sizes import row_sums
@@ -21,6 +21,8 @@ from gpucs.problems.misfits import Misfit
 NEWTON_STEPS = 30
 FIT_STEPS = 20
 BALANCE_STEPS = 500
+FAINT_PASSES = 6
+FAINT_MEAN = 1e-4  # of a typical column of AN; the entries of Aᴴy then say little of the mean
 
 
 def image_above_rounding(
@@ -69,6 +71,9 @@ class NullSpace:
         self.mean_image: Array = (
             image_above_rounding(A, ones, column_square) if self.single else A.forward(ones)
         )
+        self.mean_norm = 0.0 if self.mean_image is None else norm(self.mean_image)
+        self.is_faint = self.single and 0 < self.mean_norm < FAINT_MEAN * self.column_norm
+        self.faint_rows: Array = None if self.single or A.tight else self._faint_rows()
 
     def image(self, constants: Array) -> Array:
         """N."""
@@ -84,16 +89,16 @@ class NullSpace:
         """AN."""
         if not self.single:
             return self.A.forward(self.image(constants))
-        return self.mean_image * constants.reshape(())
+        return self.mean_image * (constants if np.isscalar(constants) else constants.reshape(()))
 
     def back_projected(self, y: Array) -> Array:
-        """NᴴAᴴ."""
+        """NᴴAᴴ. For a single constant, it is a number on the host."""
         if not self.single:
             return self.sums(self.A.adjoint(y))
         value: complex = read_dot(self.mean_image, y)
         if self.zero.dtype.kind == "c":
             value += 1j * read_dot(self.mean_image * 1j, y)
-        return self.xp.full(self.shape, value, dtype=self.zero.dtype)
+        return value
 
     def random_constants(self) -> Array:
         """Between one and two in size, and the same at each call."""
@@ -109,7 +114,7 @@ class NullSpace:
         """The constants of the least misfit within the prior's box, or near them."""
         if self.mean_image is None:
             return prior.feasible(self.zero)
-        constants = self._newton(misfit.b, None, 0.0, FIT_STEPS)
+        constants = self.zero + self._newton(misfit.b, None, 0.0, FIT_STEPS)
         r = misfit.residual(self.measured(constants))
         if norm(r) < 1e-6 * norm(misfit.b):  # then the rounding of that fit would show
             constants = constants + self._newton(r, None, 0.0, FIT_STEPS)
@@ -118,9 +123,13 @@ class NullSpace:
 
     def balance(self, y: Array, curvature: Array | None, pushed: Array) -> None:
         """Move y, most where the misfit's curvature is large, until NᴴAᴴy = `pushed`."""
-        if self.mean_image is not None:
-            change = self.measured(self._newton(y, curvature, pushed, BALANCE_STEPS))
-            combine(1.0, y, -1.0, _weighted(change, curvature), out=y)
+        if self.mean_image is None:
+            return
+        if self.faint_rows is not None:
+            y *= ~self.faint_rows
+            curvature = _weighted(1.0 * ~self.faint_rows, curvature)
+        change = self.measured(self._newton(y, curvature, pushed, BALANCE_STEPS))
+        combine(1.0, y, -1.0, _weighted(change, curvature), out=y)
 
     def absorbed(self, box: Box, g: Array, y: Array, back_projection: Array, rest: Array) -> Array:
         """A box's dual near g, for which Nᴴg = NᴴAᴴy − `rest` if the box's signs allow that."""
@@ -128,7 +137,7 @@ class NullSpace:
         seen = self.zero
         if self.mean_image is not None:
             seen = self.back_projected(y) if self.single else self.sums(back_projection)
-        wanted = seen - rest
+        wanted = self.zero + (seen - rest)
         total = self.sums(g)
         if math.isinf(box.upper - box.lower):  # g has one sign, and costs less where it shrinks
             kept = xp.minimum(xp.maximum(ratio(wanted, total), 0.0), 1.0)
@@ -138,34 +147,87 @@ class NullSpace:
         return g
 
     def _newton(self, y: Array, curvature: Array | None, pushed: Array, steps: int) -> Array:
-        """The constants c for which NᴴAᴴ(y − curvature·ANc) = `pushed`, up to rounding."""
+        """The constants c for which NᴴAᴴ(y − curvature·ANc) = `pushed`, up to rounding.
+
+        A constant that meets no curvature, as in a channel without photons, is left at zero.
+        """
         rhs = self.back_projected(y) - pushed
         if self.single:
-            hessian = read_dot(self.mean_image, _weighted(self.mean_image, curvature))
+            hessian = self.mean_norm**2 if curvature is None else self._row_sums(curvature).real
             return rhs * ratio(1.0, hessian)
+        free = 1.0
+        if curvature is not None and self.faint_rows is None:
+            free = self._is_curved(self._row_sums(curvature))
+        rhs = rhs * free
         size, rounding = norm(rhs), self.A.rounding * self.column_norm * norm(y)
         if size <= rounding:
             return rhs * 0.0
 
         def apply(c: Array) -> Array:
-            return self.back_projected(_weighted(self.measured(c), curvature))
+            return self.back_projected(_weighted(self.measured(c), curvature)) * free
 
-        reduction = max(rounding / size, 1e-15)
-        return conjugate_gradients(apply, lambda c: c.copy(), rhs, steps, reduction).x
+        return conjugate_gradients(apply, copied, rhs, steps, max(rounding / size, 1e-15)).x
+
+    def _row_sums(self, curvature: Array) -> Array:
+        """Those of the Hessian NᴴAᴴ·curvature·AN. If A has no negative entry, they lie above it."""
+        return self.back_projected(self.mean_image * curvature)
+
+    def _is_curved(self, row_sums: Array) -> Array:
+        return abs(row_sums) > 1e4 * self.A.rounding * self.xp.max(abs(row_sums))
 
     def _refined(self, constants: Array, misfit: Misfit) -> Array:
-        """Newton steps on constants that stay positive."""
-        scale = ratio(1 / misfit.curvature_scale, self.xp.mean(abs(self.mean_image)))
-        constants = self.xp.maximum(constants, 1e-6 * scale)
+        """Newton steps that keep the constants positive. The row sums stand for the Hessian."""
+        xp = self.xp
+        scale = ratio(1 / misfit.curvature_scale, xp.mean(abs(self.mean_image)))
+        constants = xp.maximum(constants, 1e-6 * scale)
         for _ in range(NEWTON_STEPS):
             y = misfit.slope(misfit.residual(self.measured(constants)))
-            step = self._newton(y, misfit.curvature(y), 0.0, FIT_STEPS)
+            hessian = self.zero + self._row_sums(misfit.curvature(y))
+            stepped = xp.maximum(constants + ratio(self.back_projected(y), hessian), constants / 4)
             before = constants
-            constants = self.xp.maximum(constants + step, constants / 4)
+            constants = stepped * self._is_curved(hessian)  # the rest see no photons
             if norm(constants - before) <= 1e-12 * norm(constants):
                 break
         dark = misfit.value(misfit.b) <= misfit.value(misfit.residual(self.measured(constants)))
         return constants * 0.0 if dark else constants
+
+    def _faint_rows(self) -> Array | None:
+        """A mask of the rows that measure some mix of the constants, but so faintly that it is lost
+        in the rounding of NᴴAᴴy. The proof asks for y = 0 there, as if they had not been measured.
+        """
+        faint: Array = None
+        for _ in range(FAINT_PASSES):
+            mix = self._faint_mix(None if faint is None else 1.0 * ~faint)
+            if mix is None:
+                return faint
+            sums = row_sums(self.A, self.image(self.zero + 1)) * self.xp.max(abs(mix))
+            found = abs(self.measured(mix)) > 16 * entry_rounding(self.A) * sums
+            found = found if faint is None else found & ~faint
+            if not bool(self.xp.any(found)):
+                return faint
+            faint = found if faint is None else faint | found  # which may leave other mixes faint
+        return faint | True
+
+    def _faint_mix(self, weights: Array | None) -> Array | None:
+        """Random constants less all that AN measures plainly, by inverse iteration, or None if that
+        is all of them.
+        """
+        ridge = self.A.rounding * self.column_norm**2
+
+        def apply(c: Array) -> Array:
+            return self.back_projected(_weighted(self.measured(c), weights)) + ridge * c
+
+        mix, last_size = self.random_constants(), math.inf
+        for _ in range(FAINT_PASSES):
+            image = _weighted(self.measured(mix), weights)
+            if not self.A.rounding * self.column_norm < norm(image) < last_size / 2:
+                break
+            last_size = norm(image)
+            rhs = self.back_projected(image)
+            mix = mix - conjugate_gradients(apply, copied, rhs, BALANCE_STEPS, 1e-6).x
+            if float(self.xp.max(abs(mix))) < 1e-4:
+                return None
+        return mix
 
 
 def _weighted(values: Array, curvature: Array | None) -> Array:

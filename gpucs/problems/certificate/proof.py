@@ -10,7 +10,20 @@ a field no larger than ‖T⁺‖‖e‖, and that term's dual norm and conjugat
 rest of e must be mere rounding in the sums that formed it, each judged in its own units, or nothing
 is proven. That rest is charged to the bound, as is the rounding that a large x or b magnifies.
 
-Each `return None` and each `+=` below is a guard, and the tests remove each in turn.
+Beside this file, the bound relies on:
+
+- each operator's adjoint being true, and its products as accurate as its `rounding` says;
+- the `back_projection` that it is given being Aᴴy, and the misfit's `bound` being its dual;
+- each penalty's `dual_norm` and `conjugate`, and a term's `inverse_norm` and `null_axes`;
+- what null_space.py has measured with random probes: the image of the mean, the rows that measure
+  a constant faintly, and which operators ignore a constant within the rounding of their entries;
+- the optimum not being far larger than x along directions in which e is rounding, since ⟨e, x⟩
+  stands for ⟨e, x'⟩ there. Where the null space of T is not known, a direction other than the mean
+  that A and T see more weakly than ROUNDINGS roundings of a sum so counts as unseen;
+- rounding errors adding up as random ones do, and not all in one direction.
+
+Below, each `if` that refuses, each `_is_within` and each `+=` is a guard. The tests remove each in
+turn, and must then find a false bound.
 """
 
 import math
@@ -22,7 +35,7 @@ from gpucs.backend import Array, cast, namespace
 from gpucs.operators import Operator
 from gpucs.operators.sizes import column_sizes
 from gpucs.primitives.vectors import norm, read_dot, read_grams
-from gpucs.priors.prior import Fields, Prior
+from gpucs.priors.prior import Prior
 from gpucs.problems.certificate.duals import Duals, dual_residual
 from gpucs.problems.certificate.null_space import NullSpace
 from gpucs.problems.norms import Norms
@@ -58,9 +71,12 @@ def prove(
     A, null, (y, fields) = given.A, given.null_space, duals
     e = dual_residual(back_projection, prior.terms, fields)
     x = cast(x, e.dtype)
+    y_norm = norm(y)
     errors = [0.0] * len(prior.terms)
     excess = 0.0
-    excess += _rounding_of_b(given, y)
+    excess += _rounding_of_b(given, y_norm)
+    if null is not None and not _vanishes_on(null, given, prior, duals, y_norm, back_projection):
+        return None
     if given.absorber is None:
         rounding = A.rounding * _summands(A, y)
         for term, g in zip(prior.penalties, fields, strict=False):
@@ -70,15 +86,16 @@ def prove(
         excess += read_dot(abs(e), abs(x))
         excess += 2 * norm(rounding * abs(x))
     else:
+        grams = read_grams((e, x))[0]
+        e_norm, x_norm = grams[0] ** 0.5, grams[2] ** 0.5
+        errors[given.absorber] += (prior.terms[given.absorber].inverse_norm or 0.0) * e_norm
         if null is not None:
-            if not _vanishes_on(null, given.seen_by, prior, duals, back_projection):
-                return None
-            means = null.sums(e) / null.pixels
-            excess += read_dot(means, null.sums(x))
-        e_square, _, x_square = read_grams((e, x))[0]
-        inverse_norm = prior.terms[given.absorber].inverse_norm or 0.0
-        errors[given.absorber] += inverse_norm * e_square**0.5
-        excess += 2 * _rounding_of_e(given, prior, y, fields) * x_square**0.5
+            excess += norm(null.sums(e)) / null.pixels**0.5 * x_norm
+        rounding = A.rounding * given.column_norm * y_norm / y.size**0.5
+        excess += 2 * rounding * x_norm
+        for term, column_norm, g in zip(prior.penalties, given.column_norms, fields, strict=False):
+            rounding = term.transform.rounding * column_norm * norm(g) / g.size**0.5
+            excess += 4 * rounding * x_norm
     parts = list(zip(prior.terms, fields, errors, strict=True))
     norms = [term.penalty.dual_norm(g, error) for term, g, error in parts]
     # Scaling a field up can only cost more where the conjugate is not zero.
@@ -102,7 +119,7 @@ def prove_lasso(
     sizes = norms.sizes(pressure) if norms.grouped else pressure
     dual_norm = float(xp.max(sizes / xp.where(free, np.inf, weights)))
     excess = 0.0
-    excess += _rounding_of_b(given, y)
+    excess += _rounding_of_b(given, norm(y))
     if bool(xp.any(free)):
         e, rounding = pressure * free, given.A.rounding * _summands(given.A, y) * free
         if not _is_within(e, rounding):
@@ -113,26 +130,29 @@ def prove_lasso(
 
 
 def _vanishes_on(
-    null: NullSpace, seen_by: tuple[int, ...], prior: Prior, duals: Duals, back_projection: Array
+    null: NullSpace, given: Given, prior: Prior, duals: Duals, y_norm: float, back_projection: Array
 ) -> bool:
     """Whether the part of e along the null space is rounding."""
-    A, y = null.A, duals.y
-    pushes = [prior.terms[k].adjoint(duals.g[k]) for k in seen_by]
-    pushed = sum((null.sums(push) for push in pushes), null.zero)
+    A, y = given.A, duals.y
+    if given.absorber is None and not null.is_faint:  # then the test of each entry of e shows it
+        return True
+    pushes = [prior.terms[k].adjoint(duals.g[k]) for k in given.seen_by]
+    pushed = sum((null.sums(push) for push in pushes), 0.0)
     rounding = EPSILON * sum((null.sums(abs(push)) for push in pushes), 0.0)
-    if null.mean_image is None:
-        return _is_within(pushed, rounding)
     if null.single:  # A·1 shows the units in which the mean is measured, however small
-        rounding = rounding + EPSILON * norm(null.mean_image) * norm(y)
-        return _is_within(null.back_projected(y) - pushed, rounding)
+        left = (0.0 if null.mean_image is None else null.back_projected(y)) - pushed
+        return _is_within(left, rounding + EPSILON * null.mean_norm * y_norm)
+    if null.faint_rows is not None and norm(y * null.faint_rows):
+        return False
     left = null.sums(back_projection) - pushed
     if _is_within(left, rounding + A.rounding * null.sums(abs(back_projection))):
-        return True
+        return True  # which spares the products of the next test
     return _is_within(left, rounding + A.rounding * null.sums(_summands(A, y)))
 
 
 def _is_within(values: Array, rounding: Array) -> bool:
-    return bool(namespace(values).all(abs(values) <= ROUNDINGS * rounding))
+    within = abs(values) <= ROUNDINGS * rounding
+    return bool(within if np.isscalar(within) else namespace(within).all(within))
 
 
 def _summands(B: Operator, v: Array) -> Array:
@@ -141,17 +161,8 @@ def _summands(B: Operator, v: Array) -> Array:
     return column_sizes(B, cast(sizes + SMALLEST * namespace(v).max(sizes), v.dtype))
 
 
-def _rounding_of_e(given: Given, prior: Prior, y: Array, fields: Fields) -> float:
-    """That of a typical entry."""
-    parts = (given.A, *prior.transforms), (given.column_norm, *given.column_norms), (y, *fields)
-    return sum(
-        2 * B.rounding * column_norm * norm(v) / v.size**0.5
-        for B, column_norm, v in zip(*parts, strict=False)
-    )
-
-
-def _rounding_of_b(given: Given, y: Array) -> float:
-    return 2 * given.A.rounding * given.largest_datum * norm(y)
+def _rounding_of_b(given: Given, y_norm: float) -> float:
+    return 2 * given.A.rounding * given.largest_datum * y_norm
 
 
 def _finite(dual_norm: float, excess: float) -> Proof | None:

@@ -86,9 +86,9 @@ class DualSearch:
         )
 
     def balance(self, duals: Duals) -> None:
-        """Move y until the equality holds along the absorber's null space."""
+        """Move y until the equality holds along the null space, if nothing else sees to that."""
         null = self.given.null_space
-        if null is not None and self.given.absorber is not None:
+        if null is not None and (self.given.absorber is not None or null.is_faint):
             pushed = null.pushed(self.prior, duals.g, self.given.seen_by)
             null.balance(duals.y, self.misfit.curvature(duals.y, self.lam), pushed)
 
