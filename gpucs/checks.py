@@ -23,6 +23,7 @@ from gpucs.errors import NonFiniteError
 
 Checked = TypeVar("Checked")
 NUMBERS = int, float, complex, np.number, np.bool_
+MOST_VALUES = 2**56  # in an array, whose bytes must be counted in 63 bits
 
 
 def _on_its_device(check: Callable[..., Checked]) -> Callable[..., Checked]:
@@ -175,6 +176,8 @@ def shape(name: str, value: Any, most: int | None = None) -> Shape:
     sizes = tuple(int(n) for n in sizes)
     if not sizes or (most is not None and len(sizes) > most):
         raise ValueError(f"{name} is {sizes}, with {len(sizes)} axes; pass 1 to {most or 32} axes.")
+    if math.prod(sizes) > MOST_VALUES:
+        raise ValueError(f"{name} is {sizes}, which no memory can hold; check those sizes.")
     return sizes
 
 

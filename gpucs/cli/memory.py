@@ -3,28 +3,31 @@
 import math
 from argparse import Namespace
 
-import numpy as np
-
 from gpucs.backend import CPU, select
 from gpucs.cli.devices import chosen
 from gpucs.cli.flags import is_scan
 from gpucs.instruments import Measurement
+from gpucs.operators import Sense
 
-# The least that a solve was seen to hold at its peak, in arrays of the type of x or of b.
-IMAGES, IMAGES_AN_AXIS, IMAGES_FOR_BOUNDS, MEASUREMENTS = 12, 4, 8, 6
+# The least that a solve was seen to hold at its peak, in bytes. The certificate sets that peak, and
+# works in double precision whatever the data's is.
+A_VOXEL, A_VOXEL_AND_AXIS, A_BOUNDED_VOXEL, A_MEASUREMENT, A_COIL_VOXEL = 48, 16, 40, 24, 32
+IF_COMPLEX = 1.5
 SIZING = "shape", "detector_size", "trajectory", "psf", "matrix"  # flags that set the size of x
 
 
 def needed(arguments: Namespace, measurement: Measurement, joined: int = 1) -> float:
     """Bytes, for that many such slices as one problem."""
     A, b = measurement.A, measurement.b
-    images = IMAGES + IMAGES_AN_AXIS * (len(A.ishape) + (joined > 1))
+    a_voxel = A_VOXEL + A_VOXEL_AND_AXIS * (len(A.ishape) + (joined > 1))
     if arguments.nonneg or arguments.noise == "poisson":
-        images += IMAGES_FOR_BOUNDS
-    number = np.result_type(
-        b.dtype if b.dtype.kind in "fc" else float, "c8" if A.is_complex else "f4"
-    )
-    return float(joined * number.itemsize * (images * math.prod(A.ishape) + MEASUREMENTS * b.size))
+        a_voxel += A_BOUNDED_VOXEL
+    size = float(a_voxel * A.shape[1] + A_MEASUREMENT * b.size)
+    if A.is_complex or b.dtype.kind == "c":
+        size *= IF_COMPLEX
+    if isinstance(A, Sense):
+        size += A_COIL_VOXEL * len(b) * A.shape[1]
+    return joined * size
 
 
 def require_room(arguments: Namespace, measurement: Measurement, count: int) -> None:

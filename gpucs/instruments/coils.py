@@ -109,5 +109,5 @@ def require_room(shape: Any, coils: int, cause: str) -> None:
         raise ValueError(
             f"{cause} makes the grid {'x'.join(f'{n:.0f}' for n in shape)}, which "
             f"needs over {needed / 2**30:,.1f} GiB, but there are {limit / 2**30:.1f} GiB of "
-            "memory. Check that size"
+            "memory. Check that size."
         )

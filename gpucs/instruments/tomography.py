@@ -21,6 +21,7 @@ NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 EVEN_STEPS = re.compile(f"({NUMBER}):({NUMBER})")
 NOTHING = "`data` holds only NaN: it had no beam, or nothing was measured."
 STEADIER = 10  # times, than the other axis: the sums of parallel views are all the object's mass
+LARGEST_ANGLE = 1e12  # beyond which rounding leaves no direction
 ONE_AXIS = 3.0  # detectors, within which the slices of one scan show their axis
 
 
@@ -173,6 +174,8 @@ def share_an_axis(samples: list[Array], angles: Any, degrees: bool) -> bool:
 def view_angles(angles: Any, degrees: bool, count: int) -> Array:
     """In radians. "START:STOP" is `count` even steps, that end one short of STOP."""
     angles = checks.array("`angles`", even_steps(angles, count))
+    if (largest := abs(angles).max()) > LARGEST_ANGLE:
+        raise ValueError(f"`angles` reaches {largest:.3g}, which is no angle; check the values.")
     cure = "Pass radians, or `degrees`"
     angles = radians("`angles`", np.radians(angles % 360) if degrees else angles, cure)
     if len(angles) > 1 and np.allclose(np.exp(1j * angles), np.exp(1j * angles[0]), 0, 1e-9):
@@ -254,6 +257,11 @@ def _plane(shape: Any, geometry: Geometry, widen: bool) -> Shape:
     )
     if len(plane) != 2:
         raise ValueError(f"`shape` is {plane}; pass that of one slice, such as {side}x{side}.")
+    if geometry.detector_size > math.hypot(*plane):
+        raise ValueError(
+            f"`detector_size` is {geometry.detector_size:g}, so one detector is wider than the "
+            f"whole grid of {plane[0]}x{plane[1]}. Pass a detector's width in pixels."
+        )
     return (ct_doubts.field_of_view(geometry),) * 2 if widen and shape is None else plane
 
 
