@@ -30,6 +30,8 @@ class Analysis(Penalised):
         super().__init__(A, misfit, dtype)
         if not prior.penalties:
             raise ValueError(f"The prior is only the constraint {prior}; add a penalty to it.")
+        if prior.box is not None and dtype.kind == "c":
+            raise ValueError(f"The prior {prior} bounds x, but x is complex here; make it real.")
         self.prior = prior
         # The size of each TᴴT: one for plain differences, and for an orthonormal transform.
         self.gram_scales = tuple(map(self._gram_scale, prior.transforms))

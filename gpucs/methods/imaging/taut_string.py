@@ -32,7 +32,8 @@ class TautString(Method):
         term = problem.prior.sole_norm
         if term and term.line_weight and problem.misfit.quadratic and problem.dtype.kind == "f":
             return None
-        return "this problem, since it takes only the TV of a real signal under Gaussian noise"
+        only = "the TV of a real signal under Gaussian noise"
+        return f"this problem, with the prior {problem.prior}, since it takes only {only}"
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
         yield Step(lambda: Point(problem.null_image()), due=problem.is_trivial, count=0)
