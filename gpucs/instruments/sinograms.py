@@ -51,54 +51,64 @@ def blank_views(sinogram: Array) -> list[int]:
 
 
 def stripes(sinogram: Array, geometry: Geometry, peak: float) -> Array:
-    """(slice, detector): whether each detector stands out from its neighbours over the views."""
-    found = np.zeros(sinogram.shape[1:], bool)
+    """(slice, detector): how far each detector stands out over the views, or 0 if it does not."""
+    heights = np.zeros(sinogram.shape[1:])
     if 2 * np.pi - geometry.widest_gap < LEAST_TURN or geometry.detectors < 4 * NEIGHBOURS:
-        return found
+        return heights
     some = sinogram[:: 1 + len(sinogram) // MOST_VIEWS]
-    for row, out in zip(some.swapaxes(0, 1), found, strict=True):
+    for row, out in zip(some.swapaxes(0, 1), heights, strict=True):
         live = np.isfinite(row).mean(axis=0) > 0.5
-        if live.any():
-            out[live] = _stand_out(row[:, live], FAINT * peak)
-    return found
+        for _ in range(NEIGHBOURS // 2):  # on a slope, a stripe moves its neighbours' medians
+            if live.any():
+                out[live] = _highest_stripes(row[:, live], FAINT * peak)
+            if not out[live].any():
+                break
+            live &= out == 0
+    return heights
 
 
-def _stand_out(views: Array, least: float) -> Array:
+def _highest_stripes(views: Array, least: float) -> Array:
     """In most views, or else in some and alone: a thin part lingers on several where it turns."""
-    import scipy.ndimage
+    from scipy.ndimage import maximum_filter, median_filter
 
-    smooth = scipy.ndimage.median_filter(np.nan_to_num(views), (1, NEIGHBOURS), mode="nearest")
-    deviations = np.nan_to_num(abs(views - smooth), posinf=0)
-    usual = deviations.mean(axis=0)
-    nearby = scipy.ndimage.median_filter(usual, 3 * NEIGHBOURS, mode="mirror")
+    smooth = median_filter(np.nan_to_num(views), (1, NEIGHBOURS), mode="nearest")
+    deviations = np.nan_to_num(views - smooth, posinf=0, neginf=0)
+    usual = abs(deviations).mean(axis=0)
+    nearby = median_filter(usual, 3 * NEIGHBOURS, mode="mirror")
     limit = np.maximum(STANDS_OUT * np.maximum(nearby, np.median(usual)), least)
-    count = (deviations > limit).sum(axis=0)
-    beside = scipy.ndimage.maximum_filter(usual, footprint=[1, 0, 0, 0, 1], mode="mirror")
+    count = (abs(deviations) > limit).sum(axis=0)
+    beside = maximum_filter(usual, footprint=[1, 0, 0, 0, 1], mode="mirror")
     is_alone = (usual > np.maximum(limit, STANDS_OUT * beside)) & (count >= FEWEST_VIEWS)
-    return (2 * count > len(views)) | is_alone
+    heights = np.where((2 * count > len(views)) | is_alone, usual, 0)
+    heights[heights < maximum_filter(heights, NEIGHBOURS)] = 0
+    return np.copysign(heights, deviations.sum(axis=0))
 
 
 def faulty_detectors(sinogram: Array, geometry: Geometry, peak: float) -> Array:
     """(slice, detector): the stripes, but for those that a wire or a tube on the axis leaves."""
-    found = stripes(sinogram, geometry, peak)
-    faulty = found.copy()
+    heights = stripes(sinogram, geometry, peak)
+    faulty = heights != 0
     for row, detector in zip(*np.nonzero(faulty), strict=True):
         mirrored = abs(np.arange(geometry.detectors) + detector - 2 * geometry.center) <= NEAR_AXIS
-        faulty[row, detector] = not found[row, mirrored].any()
+        faulty[row, detector] = not (heights[row, mirrored] * heights[row, detector] > 0).any()
     return faulty
 
 
 def has_photon_noise(sinogram: Array) -> bool:
     """Whether its variance grows as exp(b), and by enough to matter."""
-    rows = sinogram[:: 1 + len(sinogram) // MOST_VIEWS].reshape(-1, sinogram.shape[-1])
-    bends = abs(np.diff(rows, 2))
-    levels = (rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 3
+    some = sinogram[:MOST_VIEWS]
+    # Second differences across both the detectors and the views leave little of the object.
+    bends = abs(np.diff(np.diff(some, 2, axis=0), 2, axis=-1))
+    levels = (some[1:-1, ..., :-2] + some[1:-1, ..., 1:-1] + some[1:-1, ..., 2:]) / 3
     bends, levels = bends[np.isfinite(bends)], levels[np.isfinite(bends)]
     if not bends.size:
         return False
-    low, high = levels <= np.quantile(levels, 0.2), levels >= np.quantile(levels, 0.9)
-    depth = np.median(levels[high]) - np.median(levels[low])
-    if not (1 < depth < 12 and np.median(bends[low]) > 0 and np.median(bends[high]) > 0):
+    air, dense = np.quantile(levels, [0.2, 0.9])
+    # An object's own texture shows as noise too, but is no stronger where it is dense.
+    bands = levels <= air, abs(levels - (air + dense) / 2) <= (dense - air) / 4, levels >= dense
+    medians = np.array([(np.median(levels[k]), np.median(bends[k])) for k in bands if k.any()])
+    depths, deviations = medians.T
+    if not (1 < depths[-1] - depths[0] < 12 and deviations.all()):
         return False
-    growth = np.log(np.median(bends[high]) / np.median(bends[low]))  # in theory, depth / 2
-    return bool(depth / 4 < growth < depth)
+    rates = np.log(deviations[-1] / deviations[:-1]) / (depths[-1] - depths[:-1])  # in theory, 1/2
+    return bool(((rates > 1 / 4) & (rates < 1)).all())

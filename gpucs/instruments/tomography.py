@@ -217,7 +217,7 @@ def _is_transposed(data: Array) -> bool:
 def _axis(some: Array, geometry: Geometry, peak: float) -> float:
     """A faulty detector mirrors itself, but which stripes are faults depends on the axis."""
     with suppress(AxisNotFound):  # a wire on the axis may be all there is
-        smooth = _without(some, sinograms.stripes(some, geometry, peak))
+        smooth = _without(some, sinograms.stripes(some, geometry, peak) != 0)
         geometry = replace(geometry, center=find_axis(smooth, geometry.angles))
         some = _without(some, sinograms.faulty_detectors(some, geometry, peak))
     return find_axis(some, geometry.angles)
