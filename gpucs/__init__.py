@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from gpucs import instruments, io, methods, operators
     from gpucs.api.equality import augmented, complete_matrix, robust_pca
     from gpucs.api.imaging import analysis, tv
+    from gpucs.api.preview import preview
     from gpucs.api.smooth import minimize
     from gpucs.api.sparse import lasso, lasso_path
     from gpucs.backend import set_device
@@ -31,6 +32,7 @@ __all__ = [
     "methods",
     "minimize",
     "operators",
+    "preview",
     "robust_pca",
     "set_device",
     "solve_stack",
@@ -44,6 +46,7 @@ _HOMES = {
     **dict.fromkeys(("analysis", "tv"), "api.imaging"),
     **dict.fromkeys(("lasso", "lasso_path"), "api.sparse"),
     "minimize": "api.smooth",
+    "preview": "api.preview",
     "Result": "result",
     "set_device": "backend",
     "solve_stack": "stacks",

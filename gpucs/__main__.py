@@ -1,6 +1,6 @@
 import sys
 
-from gpucs.cli import main
+from gpucs.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

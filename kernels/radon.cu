@@ -67,3 +67,26 @@ KERNEL back_project(const T* __restrict__ y, SCAN, const T* __restrict__ turns, 
   }
 }
 FOR_REAL(back_project)
+
+// See primitives/pixel_driven.py. The first detector and the last two are zero.
+template <class T>
+KERNEL smear(const T* __restrict__ y, index_t slices, index_t rows, index_t columns, index_t views,
+             index_t detectors, const T* __restrict__ turns, double center, double density,
+             double nearness, T* __restrict__ out) {
+  const T middle = center, rate = density, q = nearness;
+  FOR_EACH(i, slices * rows * columns) {
+    const index_t line = i / columns, slice = line / rows;
+    const int row = line - slice * rows, column = i - line * columns;
+    const T right = column - T(columns - 1) / 2, up = T(rows - 1) / 2 - row;
+    T sum = 0;
+    for (index_t view = 0; view < views; ++view) {
+      const T c = turns[view], s = turns[views + view], zoom = 1 / (1 + q * (up * c - right * s));
+      const T at = middle + rate * ((right * c + up * s) * zoom);
+      if (!(at > 0 && at < detectors - 2)) continue;
+      const T* values = y + (view * slices + slice) * detectors + int(at);
+      sum += zoom * zoom * (values[0] + (at - int(at)) * (values[1] - values[0]));
+    }
+    out[i] = sum;
+  }
+}
+FOR_REAL(smear)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpucs.backend import cuda
-from gpucs.backend.devices import CPU, device_of
+from gpucs.backend.devices import device_of
 
 Array: TypeAlias = Any  # a NumPy or CuPy array; the two share no base class
 Scalar: TypeAlias = Any  # a float on the host, a 0-d float64 array on a GPU
@@ -23,12 +23,7 @@ def on_host(array: Array) -> bool:
 
 def namespace(array: Array) -> Any:
     """The array-API namespace that works on `array`."""
-    return _host_namespace() if isinstance(array, _HOST_TYPES) else device_of(array).xp
-
-
-@cache
-def _host_namespace() -> Any:
-    return CPU.xp
+    return np if isinstance(array, _HOST_TYPES) else device_of(array).xp
 
 
 def to_host(array: Array) -> Array:

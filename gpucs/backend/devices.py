@@ -27,8 +27,8 @@ class Device:
 
     @property
     def xp(self) -> Any:
-        library = "numpy" if self.index is None else "cupy"
-        return importlib.import_module(f"array_api_compat.{library}")
+        """Its array-API namespace. NumPy is one itself."""
+        return np if self.index is None else importlib.import_module("array_api_compat.cupy")
 
     @contextmanager
     def active(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import importlib
 import sys
 import warnings
@@ -8,6 +9,21 @@ from collections.abc import Sequence
 from gpucs.cli.arguments import parse
 from gpucs.cli.outcome import BAD_INPUT, INTERRUPTED, NO_DEVICE, say
 from gpucs.errors import DeviceError
+
+SELDOM = 200_000  # new objects, between the collector's runs
+
+
+def program() -> int:
+    """`main`, for a process that does nothing else.
+
+    The libraries make a million objects that last until the end. The collector would search them
+    again and again while they load, and once more on the way out.
+    """
+    gc.set_threshold(SELDOM)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -98,6 +98,7 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw the picture and the gap's history (to OUT.plot.png)",
     )
+    add("--preview", action="store_true", help="write the direct image at once, without a prior")
     add("--json", action="store_true", help="print the result, without its arrays")
     add(
         "--decimal",
@@ -119,7 +120,8 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
     add(
         "--axes",
         metavar="TZCYX",
-        help="a letter for each axis of DATA, where it names them wrongly",
+        help="a letter for each axis of DATA: T, Z, C, Y and X. In k-space, C is coils, E echoes "
+        "and S slices",
     )
     add("--rows", type=int, metavar="N", help="use only the first N measurements, with --matrix")
     add(
@@ -153,7 +155,12 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
     add("--nonneg", action="store_true", help="a real image with no negative value")
     add("--real", action="store_true", help="a real, signed image from complex data")
     add("--spacing", type=_spacing, metavar="H,H", help="the voxel's size; inf leaves an axis free")
-    add("--channel-axis", type=int, metavar="K", help="of DATA; its colours share their edges")
+    add(
+        "--channel-axis",
+        type=int,
+        metavar="K",
+        help="of DATA, or of one slice of a stack; its colours share their edges",
+    )
     add("--undecimated", action="store_true", help="a wavelet prior that favours no position")
     add("--method", default="auto", metavar="NAME", help="(auto)")
     add("--tol", type=float, metavar="T", help="the gap to reach")

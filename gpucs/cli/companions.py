@@ -1,18 +1,22 @@
 """The files that go with DATA, such as a mask, maps or a PSF, and each part's share of them."""
 
+import math
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
 from gpucs import checks
+from gpucs.cli.outcome import say
 from gpucs.instruments.tomography import EVEN_STEPS
-from gpucs.io.axes import Axes
+from gpucs.io.axes import SPACE, Axes
 from gpucs.io.reading import describe, locate
+from gpucs.io.tiff_axes import channel_names
 
 BRIGHTNESS = np.array([299, 587, 114])  # of red, green and blue
 GREY = "mask", "psf"  # of which a colour picture stands for its brightness
 NUMBERS = "weights", "background"  # that may be one number for all
+SAME_STEP = 0.05  # the share by which two files' voxels may differ
 
 Place = dict[int, int]  # an index along some axes of DATA
 
@@ -22,9 +26,14 @@ class Companion:
 
     def __init__(self, arguments: Namespace, flag: str, data: Axes, outer: list[int]) -> None:
         self.values, axes = _read(arguments, flag)
+        self.flag, self.axes = flag, axes
         self.along: dict[int, int] = {}  # its own axis, for an axis of DATA
         if axes is None:
             return
+        own_names, wanted = channel_names(axes), channel_names(data)
+        if wanted and own_names != wanted and set(wanted) <= set(own_names):
+            order = [own_names.index(name) for name in wanted]
+            self.values = self.values.take(order, axes.names.index("channel"))
         if "bart" in axes.header and "bart" in data.header:  # which leaves out trailing ones
             self.values = self.values.reshape(
                 *axes.shape, *[1] * (len(data.shape) - len(axes.shape))
@@ -35,6 +44,19 @@ class Companion:
         else:
             own = {axis[:2]: k for k, axis in enumerate(axes) if axis.name}
             self.along = {k: own[data.each[k][:2]] for k in outer if data.each[k][:2] in own}
+
+    def compare_steps_with(self, data: Axes) -> None:
+        """Say so if both files give a voxel, and the two differ."""
+        for own in self.axes or ():
+            theirs = next((a for a in data if a.name == own.name and a.name in SPACE), None)
+            if self.axes is None or theirs is None or own.size == 1:
+                continue
+            steps = self.axes.step_in("um", own), data.step_in("um", theirs)
+            if steps[0] and steps[1] and not math.isclose(steps[0], steps[1], rel_tol=SAME_STEP):
+                return say(
+                    f"--{self.flag} has steps of {steps[0]:.3g} µm along {own.name}, but DATA of "
+                    f"{steps[1]:.3g}; they are taken to be the same, so resample it if they are not"
+                )
 
     def varies_along(self, axis: int) -> bool:
         return axis in self.along and self.values.shape[self.along[axis]] > 1

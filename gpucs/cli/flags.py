@@ -56,5 +56,7 @@ def check_flags(arguments: Namespace) -> None:
     for operator, name in (("blur", "psf"), ("radon", "angles")):
         if a.operator == operator and name not in values:
             raise ValueError(f"--operator {operator} needs --{name}.")
+    if a.preview and (is_store(a) or a.plot is not None):
+        raise ValueError("--preview has no gap to store or plot; write it to a file such as .tif.")
     if a.whiten is True and not scan:
         raise ValueError("DATA has no noise scan of its own; name a file of noise after --whiten.")

@@ -12,7 +12,7 @@ from gpucs.operators import Sense
 # The least that a solve was seen to hold at its peak, in bytes. The certificate sets that peak, and
 # works in double precision whatever the data's is.
 A_VOXEL, A_VOXEL_AND_AXIS, A_BOUNDED_VOXEL, A_MEASUREMENT, A_COIL_VOXEL = 48, 16, 40, 24, 32
-IF_COMPLEX = 1.5
+IF_COMPLEX, FOR_A_PREVIEW = 1.5, 0.2
 SIZING = "shape", "detector_size", "trajectory", "psf", "matrix"  # flags that set the size of x
 
 
@@ -27,7 +27,7 @@ def needed(arguments: Namespace, measurement: Measurement, joined: int = 1) -> f
         size *= IF_COMPLEX
     if isinstance(A, Sense):
         size += A_COIL_VOXEL * len(b) * A.shape[1]
-    return joined * size
+    return joined * size * (FOR_A_PREVIEW if arguments.preview else 1)
 
 
 def require_room(arguments: Namespace, measurement: Measurement, count: int) -> None:

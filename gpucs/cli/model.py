@@ -129,8 +129,12 @@ class Instrument:
     def _coil_axis(self) -> int | str | None:
         """The user's, or else the file's."""
         inner = self.recording.inner
-        if self.arguments.coil_axis is not None or not self.recording.is_barts:
-            return self.arguments.coil_axis
+        given, recording = self.arguments.coil_axis, self.recording
+        if isinstance(given, int) and recording.is_barts:
+            given %= len(recording.axes.shape)
+            return given - sum(axis < given for axis in recording.outer)
+        if given is not None or not recording.is_barts:
+            return given
         if "coil" in inner.without_ones().names:
             return inner.names.index("coil")
         return "none" if self.arguments.trajectory is None else None

@@ -23,4 +23,4 @@ def exit_code(statuses: Iterable[str]) -> int:
     seen = set(statuses)
     if "interrupted" in seen:
         return INTERRUPTED
-    return OK if seen == {"converged"} else NOT_CONVERGED
+    return OK if seen <= {"converged"} else NOT_CONVERGED

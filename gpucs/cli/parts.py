@@ -97,7 +97,7 @@ def _places(axes: list[int], shape: Shape) -> list[Place]:
 
 def _labels(axes: Axes) -> list[str]:
     pairs = (zip(axes.names, index, strict=True) for index in np.ndindex(axes.shape))
-    return [", ".join(f"{name} {k}" for name, k in pair) or "the image" for pair in pairs]
+    return [" of ".join([f"{name} {k}" for name, k in pair][::-1]) or "the image" for pair in pairs]
 
 
 def _assembled(recording: Recording, pictures: Array) -> tuple[Array, Axes]:

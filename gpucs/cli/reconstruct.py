@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from gpucs.cli import flags, memory, model, parts, recording, stack
 from gpucs.cli.outcome import say
+from gpucs.cli.preview import Preview
 from gpucs.cli.solving import Run, first_sound
 
 
@@ -14,7 +15,9 @@ def run(arguments: Namespace) -> int:
     data = recording.opened(arguments)
     if arguments.stack_axis is not None:
         return stack.of_array(arguments, data)
-    return Run(arguments, parts.of_array(arguments, data))()
+    if flags.is_store(arguments):
+        raise ValueError("A .zarr store holds a stack; say where its slices lie with --stack-axis.")
+    return _in_turn(arguments, parts.of_array(arguments, data))
 
 
 def _scan(arguments: Namespace) -> int:
@@ -24,8 +27,12 @@ def _scan(arguments: Namespace) -> int:
     if flags.is_store(arguments):
         return stack.of_scan(arguments, scan)
     problems = parts.of_scan(scan)
-    if scan.joined and len(scan) > 1:
+    if scan.joined and len(scan) > 1 and not arguments.preview:
         _, one, _ = first_sound(problems.measure, problems.labels)
         memory.require_room_for_volume(arguments, one, len(scan))
         problems = parts.of_volume(scan)
-    return Run(arguments, problems)()
+    return _in_turn(arguments, problems)
+
+
+def _in_turn(arguments: Namespace, problems: parts.Parts) -> int:
+    return (Preview if arguments.preview else Run)(arguments, problems)()

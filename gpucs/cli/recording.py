@@ -13,6 +13,7 @@ from gpucs.io.reading import describe
 from gpucs.io.stored import Stored
 
 COMPANIONS = "mask", "maps", "trajectory", "psf", "weights", "background"
+KSPACE = {"X": "x", "Y": "y", "Z": "z", "C": "coil", "E": "echo", "T": "time", "S": "slice"}
 RESTORING = "identity", "blur"  # the operators whose x is on the grid and the scale of DATA
 
 
@@ -29,11 +30,25 @@ def opened(arguments: Namespace) -> Stored:
             "the counts as .tif or .npy."
         )
     if arguments.axes is not None:
-        return replace(data, named=_relabelled(data.axes, arguments.axes))
+        relabel = _as_barts if arguments.operator == "fourier" else _relabelled
+        return replace(data, named=relabel(data.axes, arguments.axes))
     heeded = ("fourier",) if "bart" in data.axes.header else RESTORING
     if arguments.operator not in heeded or settings.resumes_format_one(arguments):
         return replace(data, named=None)
     return data
+
+
+def _as_barts(axes: Axes, letters: str) -> Axes:
+    """Named k-space follows the rules of a BART file."""
+    names = [KSPACE.get(letter) for letter in letters.upper()]
+    if None in names or len(set(names)) != len(names) or len(names) != len(axes.shape):
+        raise ValueError(
+            f"--axes is {letters}, but DATA has shape {axes.shape}. Give each axis its own letter "
+            "of X, Y and Z for k-space, C for coils, E for echoes, T for time and S for slices."
+        )
+    space = iter(SPACE)  # so that the answer keeps their order
+    names = [next(space) if name in SPACE[:3] else name for name in names]
+    return Axes(tuple(map(Axis, names, axes.shape)), header={"bart": True})
 
 
 def _relabelled(axes: Axes, letters: str) -> Axes:
@@ -72,6 +87,7 @@ class Recording:
         self.companions = {
             name: Companion(arguments, name, axes, self.outer) for name in COMPANIONS
         }
+        self.companions["psf"].compare_steps_with(axes)
 
     @property
     def inner(self) -> Axes:

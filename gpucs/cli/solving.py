@@ -63,9 +63,10 @@ class Run:
         writing.check_output(self.output, x.shape, self.is_colour, inputs, self.first.b.itemsize)
         self.plot = None if arguments.plot is None else self._plot_path(inputs)
         self.options = settings.options(arguments, self.first)
-        if parts.varying is not None:
+        if parts.varying is not None and not arguments.preview:
             settings.mention_spacing(arguments, parts.varying)
-        self.results: dict[int, Result] = {}  # with only the picture as x
+        self.pictures: dict[int, Array] = {}
+        self.results: dict[int, Result] = {}  # without their x
         self.residuals: dict[int, tuple[float, float]] = {}
         self.said: set[str] = set()
         self.is_interrupted = False
@@ -81,7 +82,7 @@ class Run:
 
     def __call__(self) -> int:
         count = len(self.parts.labels)
-        if count > MANY_SLICES and flags.is_scan(self.arguments):
+        if count > MANY_SLICES and flags.is_scan(self.arguments) and not self.arguments.preview:
             say(
                 f"solving {count} slices in turn; with -o OUT.zarr they run on Dask, and can resume"
             )
@@ -91,10 +92,10 @@ class Run:
                 if self.is_interrupted and not self.is_colour:
                     break
         except KeyboardInterrupt:
-            if not self.results:
+            if not self.pictures:
                 raise
             self.is_interrupted = True
-        if not self.results:
+        if not self.pictures:
             raise self.errors[self.start]
         with ctrl_c_deferred():
             return self._finish()
@@ -113,9 +114,12 @@ class Run:
                 self._require_sound_settings()
             self.errors[index] = error
 
+    def _options(self, index: int, found: Measurement) -> dict[str, Any]:
+        return found.fitted(self.options | self.parts.options(index, found))
+
     def _call(self, index: int, found: Measurement) -> tuple[Callable[..., Result], dict[str, Any]]:
-        options = found.fitted(self.options | self.parts.options(index, found))
-        return partial(getattr(gpucs, settings.SOLVERS[self.arguments.prior]), found.A), options
+        solver = getattr(gpucs, settings.SOLVERS[self.arguments.prior])
+        return partial(solver, found.A), self._options(index, found)
 
     def _solve(self, index: int, found: Measurement) -> None:
         call, options = self._call(index, found)
@@ -125,7 +129,8 @@ class Run:
         result = call(found.b, **options)
         self.is_interrupted |= result.status == "interrupted"
         with ctrl_c_deferred():
-            self.results[index] = replace(result, x=found.picture(result.x))
+            self.pictures[index] = found.picture(result.x)
+            self.results[index] = replace(result, x=None)
             self.residuals[index] = found.residual(result.x, options)
 
     def _require_sound_settings(self) -> None:
@@ -137,10 +142,10 @@ class Run:
 
     def _finish(self) -> int:
         results, labels = self.results, self.parts.labels
-        some = next(iter(results.values())).x
+        some = next(iter(self.pictures.values()))
         pictures = np.full((len(labels), *some.shape), np.nan, some.dtype)
-        for index, result in results.items():
-            pictures[index] = result.x
+        for index, picture in self.pictures.items():
+            pictures[index] = picture
         x, axes = self.parts.assemble(pictures)
         save_answer(self.output, x, axes, self.parts.source, self.arguments.spacing)
         self._name_what_is_missing()
@@ -153,7 +158,7 @@ class Run:
     def _name_what_is_missing(self) -> None:
         labels, mark = self.parts.labels, "black" if self.output.suffix.lower() == ".png" else "NaN"
         causes: dict[str, list[str]] = {}
-        for index in sorted(set(range(len(labels))) - self.results.keys()):
+        for index in sorted(set(range(len(labels))) - self.pictures.keys()):
             cause = str(self.errors.get(index, "the run was interrupted")) or "out of memory"
             causes.setdefault(cause, []).append(labels[index])
         for cause, missing in causes.items():
@@ -175,11 +180,14 @@ class Run:
             span = f"from {min(lams):.3g} to {max(lams):.3g}"
             say(f"chose lam {span}; for the same in all, pass {again}")
 
+    def _residual(self) -> float:
+        misses, sizes = zip(*self.residuals.values(), strict=True)
+        return math.hypot(*misses) / (math.hypot(*sizes) or 1.0)
+
     def _report(self, x: Array) -> None:
         results = list(self.results.values())
         worst = max(results, key=lambda result: (not result.converged, result.gap))
-        misses, sizes = zip(*self.residuals.values(), strict=True)
-        residual = math.hypot(*misses) / (math.hypot(*sizes) or 1.0)
+        residual = self._residual()
         facts = worst.summary() | {"residual": residual}
         if self.is_interrupted or self.errors:
             facts |= {

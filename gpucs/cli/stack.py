@@ -11,14 +11,16 @@ from gpucs import checks
 from gpucs.backend import Array, threads
 from gpucs.cli import flags, memory, model, settings
 from gpucs.cli.companions import part_of
-from gpucs.cli.outcome import exit_code, say
+from gpucs.cli.outcome import INTERRUPTED, exit_code, say
 from gpucs.cli.parts import own_options
 from gpucs.cli.recording import RESTORING, Recording
 from gpucs.cli.solving import first_sound
 from gpucs.instruments import Measurement, Scan
 from gpucs.instruments.base import listed, spread
 from gpucs.io import bart
+from gpucs.io.axes import SPACE, Axis
 from gpucs.io.stored import Stored
+from gpucs.operators import Sense
 
 CALIBRATING = 16  # frames, at the start of a series, that may give its coil maps
 MOST_NOTES = 5  # that are shown of the slices' own
@@ -43,12 +45,7 @@ def of_array(arguments: Namespace, data: Stored) -> int:
     each = list(data.axes)
     along = each.pop(axis)
     recording = Recording(arguments, data.axes.but(each))
-    for inner in recording.apart:
-        raise ValueError(
-            f"Each slice of DATA has {each[inner].size} of {each[inner].name} on its axis {inner}, "
-            f"which a stack cannot solve apart. Join them with --channel-axis {inner}, or leave "
-            "out --stack-axis and .zarr."
-        )
+    _require_alike_slices(recording, along)
 
     def read(index: int) -> Array:
         return checks.raw_array("DATA", data[(*[slice(None)] * axis, index)])
@@ -72,10 +69,37 @@ def of_array(arguments: Namespace, data: Stored) -> int:
     for note in measure.notes:
         say(note)
     _, first, _ = first_sound(lambda index: measure(read(index)), _labels(along.size))
+    has_own_maps = arguments.maps is None and measure.estimates.get("maps") is None
+    if isinstance(first.A, Sense) and has_own_maps and along.name is None:
+        say(
+            "each slice gets coil maps, and so a phase, of its own; if they are echoes or frames "
+            "of one slice, pass --maps, or name the axes, as in --axes TCYX"
+        )
     options = own_options(recording, {}, first) | {"axis": axis}
     if arguments.operator in RESTORING and recording.axes.without_ones().shape == first.shape:
         options["axes"] = data.axes.but([along, *recording.axes.without_ones()])
     return _on_dask(arguments, measure, data, first, options)
+
+
+def _require_alike_slices(recording: Recording, along: Axis) -> None:
+    """Each slice of a stack is one problem, and all share the files that go with DATA."""
+    in_turn = "leave out --stack-axis and .zarr, to solve them in turn"
+    for inner in recording.apart:
+        axis = recording.axes.each[inner]
+        joining = "" if recording.is_barts else f"Join them with --channel-axis {inner}, or "
+        raise ValueError(
+            f"Each slice of DATA has {axis.size} of {axis.name} on its axis {inner}, which a stack "
+            f"cannot solve apart. {joining}{in_turn if joining else in_turn.capitalize()}."
+        )
+    for flag, companion in recording.companions.items():
+        if (
+            along.name not in (None, *SPACE[:3])
+            and along.size > 1
+            and along[:2] in (axis[:2] for axis in companion.axes or ())
+        ):
+            raise ValueError(
+                f"--{flag} varies with the {along.name}, but a stack's slices share it; {in_turn}."
+            )
 
 
 def _labels(count: int) -> list[str]:
@@ -108,7 +132,13 @@ def _on_dask(
         say(note)
     options = settings.options(arguments, first) | own
     solver = settings.SOLVERS[arguments.prior]
-    result = gpucs.solve_stack(A, data, store=arguments.output, solver=solver, **cluster, **options)
+    try:
+        result = gpucs.solve_stack(
+            A, data, store=arguments.output, solver=solver, **cluster, **options
+        )
+    except KeyboardInterrupt:
+        say(f"interrupted; {arguments.output} keeps what is done, and this command resumes it")
+        return INTERRUPTED
 
     slices: dict[str, list[int]] = {}
     for index, notes in sorted(result.notes.items()):

@@ -9,16 +9,44 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpucs.backend import Array, Shape
-from gpucs.instruments.rotation import AxisNotFound, edge_noise, edges, find_axis, is_level
+from gpucs.instruments.rotation import AxisNotFound, edge_noise, edges, find_axis, is_level, wobble
 from gpucs.operators.geometry import Geometry
 
 NOT_AIR = 0.04, 0.12  # of the peak, or of a typical line integral: above either it is something
 BRIGHTEST = 0.7  # of the peak, which air passes if the values are intensities
 WIDER = 1.8  # times the detector: a grid that held the truncated objects that were tried
-OFF_AXIS = 1.5, 0.005  # detectors, plus a share of them all, by which `center` may differ
+OFF_AXIS = 0.9, 0.004  # detectors, plus a share of them all, by which `center` may differ
 OFFSET = 0.25  # of the detector; an axis nearer its edge is there to widen the field of view
+STEADIER = 10  # times, by which another reading of the data must fit it better
+UNSTEADY = 0.1  # the relative deviation of the views' sums, that neither noise nor drift explains
+FEW_VIEWS = 12
+LEAST_WOBBLE = 0.2  # detectors
 LEAST_TURN = math.radians(10)
 WIDE_TURN = math.radians(150)  # over which the axis that is found can be trusted over the user's
+
+
+def of_layout(data: Array, geometry: Geometry) -> Iterator[str]:
+    """Each parallel view adds up to the object's mass, so those sums are steady."""
+
+    def unsteadiness(sums: Array, axis: int) -> float:
+        return float(sums.std(axis=axis).mean() / (abs(sums).mean() or 1.0))
+
+    data = np.nan_to_num(data.real, posinf=0, neginf=0)
+    sums, (count, other) = data.sum(axis=-1), data.shape[:2]
+    if data.ndim == 2:
+        mass, rival = unsteadiness(sums, 0), unsteadiness(data.sum(axis=0), 0)
+        if mass > max(UNSTEADY, STEADIER * rival) and rival:
+            yield f"`data` is taken for {count} views of {other} detectors, but seems transposed"
+        return
+    are_few = count < FEW_VIEWS / 2 and other > 2 * count
+    mass, rival = unsteadiness(sums, 0), unsteadiness(sums, 1)
+    if are_few or (
+        geometry.is_parallel and other > FEW_VIEWS and mass > max(UNSTEADY, STEADIER * rival)
+    ):
+        yield (
+            f"`data` is taken for {count} views of {other} slices; if its slices come first, swap "
+            "those axes, or pass `stack_axis=0`"
+        )
 
 
 def of_values(views: Array) -> Iterator[str]:
@@ -31,15 +59,44 @@ def of_values(views: Array) -> Iterator[str]:
             "`data` is highest at the detector's edge, as counts are, but is taken for line "
             "integrals; pass minus the logarithm of its ratio to the open beam"
         )
+    elif max(high, abs(air)) < -NOT_AIR[1] * low:
+        yield "`data` is negative, but line integrals of attenuation are not; is its sign wrong?"
 
 
-def of_turn(geometry: Geometry) -> Iterator[str]:
+def of_turn(views: Array, geometry: Geometry) -> Iterator[str]:
+    """The object's centre of mass circles the axis once in a turn."""
     turn = 2 * math.pi - geometry.widest_gap
+    seen = ~np.isnan(views).any(axis=1)
     if len(geometry.angles) > 2 and turn < LEAST_TURN:
         yield (
             f"the views span only {math.degrees(turn):.2g}°; if `angles` are radians, they are "
             "wrongly marked as `degrees`"
         )
+    elif geometry.is_parallel and seen.sum() >= FEW_VIEWS and is_level(views[seen]):
+        angles = np.unwrap(geometry.angles)[seen]
+        own, half, twice = (wobble(views[seen], angles * factor) for factor in (1, 0.5, 2))
+        if own > max(LEAST_WOBBLE, STEADIER * min(half, twice)):
+            yield (
+                f"the object seems to turn {'half' if half < twice else 'twice'} as far as "
+                "`angles` says; check their range"
+            )
+        elif seen.all() and _ends_elsewhere(views, geometry):
+            yield (
+                "the last view is unlike the first, though `angles` make a full turn; check their "
+                "range, and whether the object moved"
+            )
+
+
+def _ends_elsewhere(views: Array, geometry: Geometry) -> bool:
+    steps = np.diff(np.unwrap(geometry.angles))
+    if not (np.ptp(steps) < 0.1 * abs(steps[0]) and geometry.widest_gap < 1.1 * abs(steps[0])):
+        return False
+    levelled = views - np.mean(edges(views), axis=0)[:, None]
+    changes = np.linalg.norm(levelled - np.roll(levelled, 1, axis=0), axis=1)
+    is_last_step = abs(steps.sum()) < 2 * math.pi + 1e-6
+    return bool(
+        is_last_step and changes[0] > max(3 * changes[1:].max(), 0.05 * np.linalg.norm(levelled[0]))
+    )
 
 
 def of_axis(views: Array, geometry: Geometry) -> Iterator[str]:

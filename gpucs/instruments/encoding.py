@@ -89,7 +89,10 @@ class Encoding:
 
     @property
     def axes(self) -> list[Axis]:
-        return list(map(Axis, "xyz", self.picture, self.voxel))
+        steps = (
+            step if length else None for step, length in zip(self.voxel, self.shown, strict=True)
+        )
+        return list(map(Axis, "xyz", self.picture, steps))
 
     def require_room(self, coils: int) -> None:
         require_room(self.encoded, coils, "its header's encodedSpace/matrixSize")

@@ -16,6 +16,8 @@ from gpucs.io.axes import Axes, Axis
 
 AXES = "repetition", "phase", "echo", "set", "user"  # for each counter, and the user's own
 NEAR_CENTRE = 24  # lines on either side, that may calibrate
+REPEATED = 0.1  # the least share of an image's lines that other images have too
+MOST_USER_IMAGES = 12  # a counter with more values may be of shots or lines
 OVERRUN = 1 / 8  # of the matrix, by which a last echo train may pass it
 
 
@@ -35,7 +37,8 @@ def scan_of(readouts: Readouts, **options: Any) -> Scan:
     inside, notes = _inside(readouts, lines)
     numbers, heads, lines, is_image = (v[inside] for v in (numbers, heads, lines, is_image))
     placed = placement.place(heads, is_image, lines, encoding)
-    keys = np.c_[_counters(heads, lines, placed.slices, is_image), placed.slices]
+    counters, doubts = _counters(heads, lines, placed.slices, is_image)
+    keys = np.c_[counters, placed.slices]
     images = np.unique(keys[is_image], axis=0)
     shares_maps = coils > 1 and (len(images) > placed.slices.max() + 1 or not is_image.all())
     shape = 2 if shares_maps else 1, coils, *encoding.encoded
@@ -48,7 +51,7 @@ def scan_of(readouts: Readouts, **options: Any) -> Scan:
     def reference(index: int) -> Array:
         """The middle of a slice's calibration scan."""
         own = near & (placed.slices == index)
-        groups = _frames(keys, own & is_reference) + _frames(keys, own & is_image)
+        groups = _frames(keys, own & is_reference) or _frames(keys, own & is_image)
         frames = [_frame(readouts, numbers[g], lines[g], keys[g[0]], ~is_image[g]) for g in groups]
         chosen = sorted({k for frame in calibrating(frames) for k in groups[frame]})
         return readouts.gridded(numbers[chosen], lines[chosen] - low, (*shape[1:3], *(high - low)))
@@ -67,7 +70,7 @@ def scan_of(readouts: Readouts, **options: Any) -> Scan:
         options["whiten"] = readouts.noise()
     axes, order = _axes(images, placed, readouts)
     voxel = *encoding.voxel[:2], placed.spacing
-    notes += placed.notes + order
+    notes += placed.notes + doubts + order
     return Scan(data, encoding.model(options), voxel, notes=tuple(notes), sliced=False, axes=axes)
 
 
@@ -80,7 +83,9 @@ def _is_separate(readouts: Readouts, numbers: Array, lines: Array) -> Array:
     if alone.all():
         return ~alone
     keys = np.c_[*(readouts.heads[name][numbers] for name in (*COUNTERS, "slice"))]
-    image, line = (np.unique(v, axis=0, return_inverse=True)[1] for v in (keys, np.c_[keys, lines]))
+    users = [v for v in readouts.heads["user"][numbers].T if len(np.unique(v)) <= MOST_USER_IMAGES]
+    readings = np.c_[keys, lines, *users]
+    image, line = (np.unique(v, axis=0, return_inverse=True)[1] for v in (keys, readings))
     repeats = np.isin(line[alone], line[~alone]).any()
     strays = not np.isin(image[alone], image[~alone]).all()
     return alone & (readouts.encoding.apart or repeats or strays)
@@ -115,18 +120,29 @@ def _inside(readouts: Readouts, lines: Array) -> tuple[Array, list[str]]:
     return inside, [f"leaving out {np.sum(~inside)} readouts that run past the encoded matrix"]
 
 
-def _counters(heads: Array, lines: Array, slices: Array, is_image: Array) -> Array:
-    """A column for each of AXES. The user's counters count where they tell repeated lines apart."""
-    usual = np.c_[*(heads[name] for name in COUNTERS)]
+def _counters(
+    heads: Array, lines: Array, slices: Array, is_image: Array
+) -> tuple[Array, list[str]]:
+    """A column for each of AXES, and any doubt.
+
+    A user's counter tells images apart if, at each of its values, some lines are measured again.
+    """
+    usual, user = np.c_[*(heads[name] for name in COUNTERS)], heads["user"]
     readings = np.c_[usual, slices, heads["average"], lines][is_image]
-    distinct, user = len(np.unique(readings, axis=0)), heads["user"]
-    telling = [
-        k
-        for k in np.flatnonzero(np.ptp(user, axis=0))
-        if len(np.unique(np.c_[readings, user[is_image, k]], axis=0)) > 1.5 * distinct
-    ]
+    readings = np.unique(readings, axis=0, return_inverse=True)[1].reshape(-1)
+    images = np.unique(np.c_[usual, slices][is_image], axis=0, return_inverse=True)[1].reshape(-1)
+    telling, notes = [], []
+    for k in np.flatnonzero(np.ptp(user[is_image], axis=0)):
+        values = np.unique(user[is_image, k], return_inverse=True)[1]
+        pairs = np.unique(np.c_[readings, values], axis=0)
+        is_repeated = np.bincount(pairs[:, 0])[pairs[:, 0]] > 1
+        counts = np.bincount(pairs[:, 1])
+        if (np.bincount(pairs[:, 1], is_repeated) >= REPEATED * counts).all():
+            telling.append(k)
+        elif len(counts) <= MOST_USER_IMAGES and np.ptp(values[images == 0]):
+            notes.append(f"its counter user[{k}] has {len(counts)} values, all taken for one image")
     own = np.unique(user[:, telling], axis=0, return_inverse=True)[1] if telling else 0 * slices
-    return np.c_[usual, own]
+    return np.c_[usual, own], notes
 
 
 def _frames(keys: Array, among: Array) -> list[Array]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucs import checks
 from gpucs.backend import Array, Shape
+from gpucs.instruments import mri_doubts
 from gpucs.instruments.base import Measurement
 from gpucs.instruments.coils import Frame, Mixing, calibrating, estimated
 from gpucs.instruments.grids import as_mask, measured, nonzero, sampled
@@ -48,8 +49,11 @@ def cartesian(
         if whiten is not None or maps is not None:
             raise ValueError("`data` is taken for one coil's; say where they lie with `coil_axis`.")
         _refuse_spokes(data[None], mask)
+        _require_space(np.squeeze(data).shape, data.shape)
         mask = _of_lines(mask, np.squeeze(data).shape)
-        return replace(sampled(data, "fourier", mask=mask, order=order), notes=notes)
+        found = sampled(data, "fourier", mask=mask, order=order)
+        mask = np.squeeze(data) != 0 if mask is None else mask
+        return replace(found, notes=(*notes, *mri_doubts.of_grid(found.b[None], mask)))
     if not isinstance(axis, int | np.integer) or not -data.ndim <= axis < data.ndim:
         raise ValueError(f"`coil_axis` is {axis}, but one image's `data` has shape {data.shape}.")
 
@@ -62,6 +66,7 @@ def cartesian(
         return values.reshape(len(values), *checks.without_ones(values.shape[1:]))
 
     implied, kspace = mask is None, coils_first("`data`", data)
+    _require_space(kspace.shape[1:], data.shape)
     _refuse_spokes(kspace, mask)
     mask = nonzero(kspace).any(axis=0) if mask is None else _of_lines(mask, kspace.shape[1:])
 
@@ -70,6 +75,7 @@ def cartesian(
         return np.stack([measured(coil, mask, implied and checked, order) for coil in each])
 
     b, own = samples(data, True), maps is None
+    notes += tuple(mri_doubts.of_grid(b, mask))
     b = (mixing := Mixing(b, whiten, coils))(b)
     if own:
         if reference is None:
@@ -86,10 +92,21 @@ def cartesian(
         )
 
     def pick(values: Array, checked: bool = True) -> Array:
+        """Weights may be the same for every coil."""
+        if not checked and checks.without_ones(values.shape) == mask.shape:
+            return np.broadcast_to(values.reshape(mask.shape)[mask], b.shape)
         return mixing(samples(values, checked), checked)
 
     A = Sense(maps if own else mixing(maps), mask)
     return Measurement(A, b, pick, notes, shared=not (own or implied) and coils is None)
+
+
+def _require_space(grid: Shape, shape: Shape) -> None:
+    if len(grid) > 3:
+        raise ValueError(
+            f"`data` has shape {shape}, but k-space has at most three axes beside the coils. Name "
+            "the coils' with `coil_axis`, or every axis with `axes`, as in `axes=TCYX`."
+        )
 
 
 def _of_lines(mask: Array | None, grid: Shape) -> Any:

@@ -34,7 +34,7 @@ def blurred(data: Any, psf: Any, *, mask: Any = None, clean_psf: bool = False) -
             f"`psf` is empty: it sums to {total:.3g}, so holds no light. Check the file, and any "
             "background that was taken off it."
         )
-    notes = () if clean_psf else tuple(psfs.doubts(psf))
+    notes = tuple((psfs.doubts_once_clean if clean_psf else psfs.doubts)(psf))
     psf = _trimmed(psf / total)
     scene = np.add(data.shape, psf.shape) - 1
     box = tuple(

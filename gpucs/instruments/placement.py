@@ -38,6 +38,8 @@ def place(heads: Array, is_image: Array, lines: Array, encoding: Encoding) -> Pl
 
     if not directions.any():
         return unplaced(None)
+    if not all(encoding.shown[:2]):
+        return unplaced("its header's fieldOfView_mm is zero")
     if not np.allclose(directions @ directions.swapaxes(1, 2), np.eye(3), atol=ALIGNED):
         return unplaced("its read_dir, phase_dir and slice_dir are not three directions")
     if not np.allclose(directions, directions[0], atol=ALIGNED):

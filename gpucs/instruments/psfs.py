@@ -10,6 +10,8 @@ BRIGHT = 0.5  # of the peak, from which a voxel belongs to the core
 FLAT = 0.75  # the lowest tenth of a background is above this share of it; tails fall further
 HEAVY = 0.1  # the share of the sum from which a background matters
 SHIFTED = 0.75, 0.25  # voxels, and widths of the PSF; one that is further than both is off centre
+HOT = 20  # times the light of its brightest neighbour
+SECOND_SPOT = 0.25  # of the peak
 NOISE = 4  # deviations, within which a voxel is background
 
 
@@ -36,13 +38,34 @@ def cleaned(psf: Array) -> Array:
     """Without its background, and with the middle of its core at index n // 2."""
     if np.iscomplexobj(psf):
         raise ValueError("`clean_psf` needs a real `psf`, as a bead's picture is; leave it out.")
-    light = _above(psf, _background(psf))
+    level = _background(psf)
+    light = _above(_without_hot_pixels(psf, level), level)
     if not light.any():
         raise ValueError("`psf` has nothing that stands out from its background; check the file.")
     light = np.fft.fftshift(light, np.flatnonzero(_wraps(light)).tolist())
     shift = np.rint(_moments(_core(light))[0]).astype(int)
     # Padding moves the centre, and unlike a roll loses no light.
     return np.pad(light, [(max(0, -2 * k), max(0, 2 * k)) for k in shift])
+
+
+def doubts_once_clean(psf: Array) -> Iterator[str]:
+    import scipy.ndimage
+
+    spots = psf >= SECOND_SPOT * psf.max()
+    apart = scipy.ndimage.binary_dilation(spots, np.ones([3] * psf.ndim), iterations=2)
+    if (count := scipy.ndimage.label(apart)[1]) > 1:
+        yield f"`psf` has {count} bright spots; if they are beads of their own, crop it to one"
+
+
+def _without_hot_pixels(psf: Array, level: float) -> Array:
+    """Optics spread a bead's light into its neighbours, and a hot pixel does not."""
+    import scipy.ndimage
+
+    around = np.ones([3] * psf.ndim, bool)
+    around[(1,) * psf.ndim] = False
+    brightest = scipy.ndimage.maximum_filter(psf, footprint=around, mode="mirror")
+    is_hot = psf - level > HOT * np.maximum(brightest - level, np.median(abs(psf - level)))
+    return psf if (psf[~is_hot] <= level).all() else np.where(is_hot, brightest, psf)
 
 
 def _smoothed(psf: Array) -> Array:

@@ -1,6 +1,6 @@
 """A tomograph's counts, with its flats and darks, in whichever format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,6 +14,8 @@ from gpucs.io.axes import Axes, Axis
 
 DEAD = 0.05  # of the usual gain, below which a pixel is left out
 NEIGHBOURS = 7  # among which a pixel that never changes stands out
+FULL_SCALES = 2**8, 2**10, 2**12, 2**14, 2**16
+SATURATED = 0.05  # of a row's pixels, which is more than the hot ones
 DIM_FLAT = 0.5  # of the brightest flat, below which one was taken without the beam
 
 
@@ -54,7 +56,7 @@ def scan_of(frames: Radiographs, angles: Any, degrees: bool = False, **geometry:
     model = replace(model, format_one=partial(_model_of_format_one, angles, geometry))
     data = Slices.of_slices(frames.shape, np.dtype(np.float32), one)
     data = replace(data, raw=raw, format_one=partial(_slices_of_format_one, frames))
-    notes = [*frames.notes, *model.notes]
+    notes = [*frames.notes, *_of_saturation(frames.row(int(live[len(live) // 2]))[1]), *model.notes]
     if not shares.all():
         notes.append(f"row(s) {listed(np.flatnonzero(shares == 0))} of the detector had no beam")
 
@@ -75,6 +77,15 @@ def line_integrals(counts: Array, white: Array, dark: Array, least_gain: float) 
     live = np.isfinite(gain) & ~stuck & (gain > least_gain)
     known = live & np.isfinite(light) & (light > 0)
     return -np.log(np.divide(light, gain, out=np.full_like(light, np.nan), where=known))
+
+
+def _of_saturation(white: Array) -> Iterator[str]:
+    top = float(np.nanmax(white))
+    if top + 1 in FULL_SCALES and (share := np.mean(white == top)) > SATURATED:
+        yield (
+            f"{share:.0%} of its flats' pixels are {top:.0f}, the most that a detector counts; "
+            "saturated flats make the object seem fainter than it is"
+        )
 
 
 def _with_beam(white: Array, dark: Array) -> Array:

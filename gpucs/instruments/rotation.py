@@ -34,7 +34,7 @@ def find_axis(sinogram: Array, angles: Array, sure: bool = False) -> float:
         raise AxisNotFound("the views show nothing")
     views, geometry = views[seen], Geometry.checked(angles[seen] % (2 * np.pi), views.shape[1])
     left, right = edges(views)
-    by_mass = _by_mass(views, geometry.angles, left, right, SURE if sure else VAGUE)
+    by_mass = _by_mass(views, geometry.angles, SURE if sure else VAGUE)
     level = np.quantile(np.maximum(abs(left), abs(right)), 0.95) - 3 * edge_noise(views)
     air = level / abs(views).max()
     if by_mass is not None and air < CLEAN_AIR:
@@ -87,15 +87,28 @@ def is_level(views: Array) -> bool:
     return bool(np.quantile(np.ptp(levels, axis=0), 0.9) < AIR * contrast)
 
 
-def _by_mass(views: Array, angles: Array, left: Array, right: Array, error: float) -> float | None:
-    places = np.arange(views.shape[1])
-    design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    if len(angles) < 3 or np.linalg.cond(design) > 1 / LEAST_SPREAD:
-        return None
+def wobble(views: Array, angles: Array) -> float:
+    """How far the views' centres of mass stray from a circular path, in detectors."""
+    if (centres := _centres_of_mass(views)) is None:
+        return 0.0
+    design = _circling(angles)
+    return float(np.std(design @ np.linalg.lstsq(design, centres)[0] - centres))
+
+
+def _circling(angles: Array) -> Array:
+    return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+
+
+def _centres_of_mass(views: Array) -> Array | None:
+    places, (left, right) = np.arange(views.shape[1]), edges(views)
     mass = views - left[:, None] - np.outer(right - left, places / max(1, places[-1]))
-    if not (mass.sum(axis=1) > 0).all():
+    return mass @ places / mass.sum(axis=1) if (mass.sum(axis=1) > 0).all() else None
+
+
+def _by_mass(views: Array, angles: Array, error: float) -> float | None:
+    design, centres = _circling(angles), _centres_of_mass(views)
+    if centres is None or len(angles) < 3 or np.linalg.cond(design) > 1 / LEAST_SPREAD:
         return None
-    centres = mass @ places / mass.sum(axis=1)
     fit = np.linalg.pinv(design)
     scatter = np.sum((design @ fit @ centres - centres) ** 2) / max(1, len(angles) - 3)
     return float(fit[0] @ centres) if scatter * (fit[0] @ fit[0]) < error**2 else None

@@ -17,6 +17,9 @@ from gpucs.operators.geometry import Geometry
 EMPTY = 0.1, 0.4  # its mean, over that of a typical view
 DARK = 0.5, 0.2  # the rise of its lowest values, over the peak of a typical view
 
+ZINGER = 0.5  # of the scan's peak, by which such a ray is below air
+RARE = 0.002  # of the rays; more such are noise
+
 NEIGHBOURS = 5  # detectors, whose median a sound one follows
 STANDS_OUT = 8  # times, more than is usual
 FAINT = 0.01  # of the scan's peak, below which a stripe does no harm
@@ -48,6 +51,20 @@ def blank_views(sinogram: Array) -> list[int]:
     if not ((rise <= DARK[0]) & (rise > DARK[1]) & ~blank).any():
         blank |= rise > DARK[0]
     return np.flatnonzero(blank).tolist() if 2 * blank.sum() < len(blank) else []
+
+
+def zingers(sinogram: Array, peak: float) -> Array:
+    """Whether each ray is far brighter than air, in its view alone: the detector was struck."""
+    with allowing_nan():
+        depth = (
+            np.minimum(np.nanquantile(sinogram[:: 1 + len(sinogram) // FEWEST_VIEWS], 0.05), 0)
+            - sinogram
+        )
+    found = depth > ZINGER * peak
+    if found.any():
+        lasting = np.pad(depth > ZINGER * peak / 2, [(1, 1), (0, 0), (0, 0)])
+        found &= ~(lasting[:-2] | lasting[2:])
+    return found if found.mean() < RARE else np.zeros_like(found)
 
 
 def stripes(sinogram: Array, geometry: Geometry, peak: float) -> Array:

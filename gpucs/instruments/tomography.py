@@ -20,7 +20,6 @@ OPTIONS = "angles", "degrees", "shape", "center", "detector_size", "source_dista
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 EVEN_STEPS = re.compile(f"({NUMBER}):({NUMBER})")
 NOTHING = "`data` holds only NaN: it had no beam, or nothing was measured."
-STEADIER = 10  # times, than the other axis: the sums of parallel views are all the object's mass
 LARGEST_ANGLE = 1e12  # beyond which rounding leaves no direction
 ONE_AXIS = 3.0  # detectors, within which the slices of one scan show their axis
 
@@ -89,7 +88,12 @@ def tomograph(
     blank = sinograms.blank_views(some)
     some[blank] = np.nan
     peak = float(np.nanquantile(abs(some), 0.99))
-    notes = [*ct_doubts.of_values(filled_mean(some)), *ct_doubts.of_turn(geometry)]
+    some[sinograms.zingers(some, peak)] = np.nan
+    notes = [] if counted else [*ct_doubts.of_layout(samples[0], geometry)]
+    notes = notes or [
+        *ct_doubts.of_values(mean := filled_mean(some)),
+        *ct_doubts.of_turn(mean, geometry),
+    ]
     if is_wanted:
         try:
             geometry = replace(geometry, center=_axis(some, geometry, peak))
@@ -135,7 +139,8 @@ def sinogram(
         blank_views = sorted({*blank_views, *sinograms.blank_views(rows)})
     is_blank = np.isin(np.arange(len(data)), blank_views)
     faulty = sinograms.faulty_detectors(rows[~is_blank], A.geometry, peak)
-    sound = ~(is_blank[:, None, None] | faulty).reshape(data.shape)
+    struck = sinograms.zingers(rows, peak) & ~is_blank[:, None, None]
+    sound = ~(is_blank[:, None, None] | faulty | struck).reshape(data.shape)
     b = _levelled(data, A.geometry, air)
     known &= ~np.isnan(b)
 
@@ -145,6 +150,8 @@ def sinogram(
         notes.append(f"leaving out {missing} measurements that are missing or dead")
     if blank_views:
         notes.append(f"{cure} view(s) {listed(blank_views)}, which had no beam or are blank")
+    if struck.any():
+        notes.append(f"{cure} {np.count_nonzero(struck)} zinger(s), far brighter than the beam")
     if faulty.any():
         notes.append(
             f"{cure} faulty detector column(s) {listed(np.flatnonzero(faulty.any(axis=0)))}"
@@ -211,7 +218,9 @@ def _is_transposed(data: Array) -> bool:
     """Where its shape cannot tell."""
     if data.ndim != 2 or data.shape[0] != data.shape[1]:
         return False
-    return bool(np.nansum(data, axis=1).std() > STEADIER * np.nansum(data, axis=0).std() > 0)
+    return bool(
+        np.nansum(data, axis=1).std() > ct_doubts.STEADIER * np.nansum(data, axis=0).std() > 0
+    )
 
 
 def _axis(some: Array, geometry: Geometry, peak: float) -> float:

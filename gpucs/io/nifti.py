@@ -14,6 +14,7 @@ from gpucs.io.axes import SPACE, TIME, Axes, Axis, length_unit, positive
 SUFFIXES = ".nii", ".nii.gz"
 NAMES = "x", "y", "z", "time", "channel", "other", "other"
 SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+MOST_AXES = 7
 LONGEST = 2**15 - 1  # along an axis of NIfTI-1
 SKEW = 1e-3  # the cosine between two axes, above which a qform cannot hold them
 
@@ -51,6 +52,7 @@ def _axes(image: Any) -> Axes:
 
 def write_nifti(file: IO[bytes], array: Array, axes: Axes, zipped: bool) -> None:
     array = array.astype("u1") if array.dtype == bool else array
+    axes = axes.without_ones() if len(axes.shape) > MOST_AXES else axes
     array = np.atleast_1d(array.reshape(axes.shape))
     dtype = np.float32 if array.dtype == np.float16 else array.dtype
     source = axes.header.get("nifti")

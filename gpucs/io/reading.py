@@ -18,11 +18,11 @@ WITH_VARIABLES = {
     ".npz": numpy_files.read_npz,
     ".mat": matlab.read_mat,
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs"), hdf5.read_hdf5),
+    **dict.fromkeys((".tif", ".tiff"), tiff.read_tiff),
 }
 WITH_ONE_ARRAY = {
     ".npy": numpy_files.read_npy,
     **dict.fromkeys((".png", ".jpg", ".jpeg"), pictures.read_picture),
-    **dict.fromkeys((".tif", ".tiff"), tiff.read_tiff),
     **dict.fromkeys((".cfl", ".hdr"), bart.read_cfl),
     **dict.fromkeys(nifti.SUFFIXES, nifti.read_nifti),
 }

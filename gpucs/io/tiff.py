@@ -40,17 +40,26 @@ def _opened(path: Path) -> Iterator[Any]:
         logger.removeFilter(refuse)
 
 
-def read_tiff(path: Path) -> stored.Stored:
-    """Values are as stored, and pages come first. Thumbnails are left out."""
+def read_tiff(path: Path, variable: str | None) -> stored.Stored:
+    """Values are as stored, and pages come first. Thumbnails are left out.
+
+    `variable` is the number of one of several images, such as a microscope's positions.
+    """
     with _opened(path) as file:
         for page in file.pages:
             if np.add(page.dataoffsets, page.databytecounts).max() > path.stat().st_size:
                 raise ValueError("it is truncated; copy or export it again")
         kept = [k for k, part in enumerate(file.series) if not part.keyframe.is_reduced] or [0]
+        if variable is not None:
+            if not variable.isdigit() or int(variable) >= len(kept):
+                raise ValueError(
+                    f"its images are numbered from 0 to {len(kept) - 1}, not {variable!r}"
+                )
+            kept = [kept[int(variable)]]
         series, page = file.series[kept[0]], file.series[kept[0]].keyframe
         if any(file.series[k].shape != series.shape for k in kept):
-            raise ValueError("its pages differ in size; save one stack to a file")
-        axes = read_axes(file, series)
+            raise ValueError(f"its pages differ in size; choose one image, as in {path.name}:0")
+        axes = read_axes(file, kept)
         if len(kept) > 1:
             axes = axes.but([Axis("position" if series.kind == "ome" else None, len(kept)), *axes])
         shape = axes.shape

@@ -122,6 +122,8 @@ def check_output(
         require("tifffile", "files", "TIFF")
     if suffix in nifti.SUFFIXES:
         nifti.library()
+        if len(checks.without_ones(shape)) > nifti.MOST_AXES:
+            raise ValueError(f"Cannot write {path}: shape {shape} has too many axes. Use .npy.")
 
 
 def write_atomically(jobs: Mapping[Path, Callable[[IO[bytes]], None]]) -> None:

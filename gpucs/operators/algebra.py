@@ -90,6 +90,7 @@ class Product(Composite):
                 f"gives {inner.oshape}. The shapes must agree, or one be flat with the same size."
             )
         self.ishape, self.oshape, self.norm = inner.ishape, outer.oshape, self._norm_by(math.prod)
+        self.blurs = inner.blurs and outer.basis == PIXELS
         if outer.tight is not None:
             self.basis = inner.basis
             self.tight = None if inner.tight is None else outer.tight * inner.tight
@@ -110,6 +111,10 @@ class Product(Composite):
         roots = abs(self.outer.forward(areas * 0 + 1))  # of the weights of those that it keeps
         return abs(self.outer.forward(areas)) / roots**3
 
+    def direct(self, b: Array) -> Array | None:
+        between = self.outer.direct(b)
+        return None if between is None else self.inner.direct(between.reshape(self.inner.oshape))
+
     def rows(self, keep: Array) -> Operator:
         return Product(self.outer.rows(keep), self.inner)
 
@@ -126,6 +131,7 @@ class Scaled(Wrapper):
         self.is_complex |= bool(factor.imag)
         self.norm = None if inner.norm is None else inner.norm * abs(self.factor)
         self.tight = None if inner.tight is None else inner.tight * abs(self.factor) ** 2
+        self.blurs &= not factor.imag and factor.real > 0
         self.stencil = self.matrix = None
 
     def forward(self, x: Array) -> Array:
@@ -139,6 +145,9 @@ class Scaled(Wrapper):
 
     def eigenvalues(self, like: Array) -> Array:
         return self.inner.eigenvalues(like) * abs(self.factor) ** 2
+
+    def direct(self, b: Array) -> Array | None:
+        return self.inner.direct(self._times(b, 1 / self.factor)) if self.factor else None
 
     def rows(self, keep: Array) -> Operator:
         return Scaled(self.inner.rows(keep), self.factor)
@@ -165,6 +174,9 @@ class Weighted(Wrapper):
     def areas(self, like: Array) -> Array | None:
         areas = super().areas(like)
         return None if areas is None else areas / self._roots.like(like) ** 2
+
+    def direct(self, b: Array) -> Array | None:
+        return self.inner.direct(b / self._roots.like(b))
 
 
 class Sum(Composite):

@@ -55,6 +55,7 @@ class Operator:
     basis: Basis | None = None  # in which AᴴA is diagonal; see `eigenvalues`
     stencil: Stencil | None = None  # if it takes differences that the fused passes can take
     matrix: Any = None  # the Matrix behind it, if its entries can be read
+    blurs: bool = False  # whether it only spreads light, so that its `direct` image is not sharp
     reentrant: bool = False  # whether threads may apply it, and others like it, at the same time
     vetted: bool = False  # whether gpucs wrote all of it, or has tested the rest
     rounding: float = 2.0**-52  # the relative error of a product with a vector of doubles
@@ -86,9 +87,13 @@ class Operator:
         """How much of x each measurement stands for, if some lie far more densely than others."""
         return None
 
+    def direct(self, b: Array) -> Array | None:
+        """An image from these measurements, for about one product, if there is a known way."""
+        return None if self.tight is None else multiplied(self.adjoint(b), 1 / self.tight)
+
     def rows(self, keep: Array) -> "Operator":
         """The operator that takes only the measurements where the flat mask `keep` is true."""
-        return _algebra().Mask(keep) @ self
+        return _algebra().Mask(keep.reshape(self.oshape)) @ self
 
     def weighted(self, roots: Array) -> "Operator":
         """The operator whose measurements are these times the positive `roots`, of `oshape`."""
@@ -179,3 +184,7 @@ class Wrapper(Operator):
     def areas(self, like: Array) -> Array | None:
         areas = self.inner.areas(like)
         return None if areas is None else areas.reshape(self.oshape)
+
+    def direct(self, b: Array) -> Array | None:
+        x = self.inner.direct(b.reshape(self.inner.oshape))
+        return None if x is None else x.reshape(self.ishape)

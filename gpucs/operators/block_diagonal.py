@@ -17,6 +17,7 @@ class BlockDiagonal(Composite):
         super().__init__(blocks)
         self.oshape, self.ishape = ((sum(part.shape[k] for part in self.parts),) for k in (0, 1))
         self.norm = self._norm_by(max)
+        self.blurs = all(part.blurs for part in self.parts)
         if len({part.tight for part in self.parts}) == 1:
             self.tight = self.parts[0].tight
         if all(
@@ -36,3 +37,8 @@ class BlockDiagonal(Composite):
 
     def adjoint(self, y: Array) -> Array:
         return join(self._each(split(y, [part.oshape for part in self.parts]), True))
+
+    def direct(self, b: Array) -> Array | None:
+        shares = split(b, [part.oshape for part in self.parts])
+        images = [part.direct(own) for part, own in zip(self.parts, shares, strict=True)]
+        return None if any(x is None for x in images) else join(images)

@@ -45,9 +45,9 @@ def on_a_grid(kspace: Array, width: int | None, widen: bool) -> Calibration:
 
 def _echo(energy: Array, centre: Shape) -> Shape:
     """The peak, which unlike a spike has strong neighbours."""
-    import scipy.ndimage
-
-    broad = scipy.ndimage.uniform_filter(energy**0.125, 3, mode="constant")
+    broad = np.pad(energy**0.125, 1)
+    for _ in range(energy.ndim):  # each turn sums neighbours along the first axis, and puts it last
+        broad = np.moveaxis(broad[:-2] + broad[1:-1] + broad[2:], 0, -1)
     box = _cube(tuple(map(int, np.unravel_index(broad.argmax(), energy.shape))), 3, energy.shape)
     near = energy[tuple(box)]
     peak = np.add(np.unravel_index(near.argmax(), near.shape), [part.start for part in box])

@@ -23,6 +23,7 @@ from gpucs.operators.base import Operator
 from gpucs.operators.bases import FOURIER
 
 MODES = "wrap", "constant", "reflect", "valid"
+LEAST_SUM = 0.8  # of a kernel, over that of its moduli, for it to be a blur and not a filter
 
 Box = tuple[slice, ...]
 
@@ -61,6 +62,9 @@ class Convolution(Operator):
             gains = fft.transform("fftn", padded, None, norm="backward")
             if bool(abs(xp.sum(padded)) <= np.finfo(kernel.dtype).eps * xp.sum(abs(padded))):
                 gains.reshape(-1)[:1] = 0  # else the rounding of its entries would measure the mean
+            self._sum = complex(xp.sum(padded)) if self.is_complex else float(xp.sum(padded).real)
+            self._passes_light = abs(self._sum) > LEAST_SUM * float(xp.sum(abs(kernel)))
+            self.blurs = self._passes_light and not self.is_complex and self._sum.real > 0
             self._gains, self.norm = Constant(gains), float(xp.max(xp.abs(gains)))
         self.norm *= 3 ** (len(shape) / 2) if mode == "reflect" else 1  # a pixel's copies
 
@@ -118,6 +122,17 @@ class Convolution(Operator):
         for axis, margin, source in self._mirrors():
             grid[source] += namespace(y).flip(grid[margin], axis)
         return _cropped(grid, self._scene)
+
+    def direct(self, b: Array) -> Array | None:
+        """The blurred picture itself, with its edges repeated into any margin."""
+        if not self._passes_light:
+            return None
+        for axis, (size, seen, scene) in enumerate(
+            zip(self.ishape, self._seen, self._scene, strict=True)
+        ):
+            nearest = (np.arange(size) - (seen.start - scene.start)).clip(0, b.shape[axis] - 1)
+            b = namespace(b).take(b, device_of(b).put(nearest), axis=axis)
+        return b / self._sum
 
     def eigenvalues(self, like: Array) -> Array:
         return cast(namespace(like).abs(self._gains.like(like)) ** 2, real_type(like.dtype))

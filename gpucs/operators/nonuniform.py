@@ -42,6 +42,10 @@ class NonuniformFourier(Operator):
     def areas(self, like: Array) -> Array:
         return self._transform.areas(like).reshape(self.oshape)
 
+    def direct(self, b: Array) -> Array:
+        """Gridding."""
+        return self.adjoint(b * self.areas(b))
+
 
 def _stacked(v: Array, shape: Shape) -> Array:
     return cast(v, complex_type(v.dtype)).reshape(1, *shape)

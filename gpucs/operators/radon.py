@@ -4,6 +4,7 @@ from typing import Any
 
 from gpucs import checks
 from gpucs.backend import Array, Shape, by_parts, is_complex
+from gpucs.operators.back_projection import filtered_back_projection
 from gpucs.operators.base import Operator
 from gpucs.operators.geometry import Geometry
 from gpucs.primitives.radon import Projector
@@ -52,6 +53,13 @@ class Radon(Operator):
         if is_complex(y):
             return by_parts(self.adjoint, y)
         return self._projector.adjoint(y.reshape(len(y), -1, y.shape[-1])).reshape(self.ishape)
+
+    def direct(self, b: Array) -> Array:
+        if is_complex(b):
+            return by_parts(self.direct, b)
+        sinograms = b.reshape(len(b), -1, b.shape[-1])
+        images = filtered_back_projection(sinograms, self.geometry, self.ishape[-2:])
+        return images.reshape(self.ishape)
 
 
 def _projector(plane: Shape, geometry: Geometry) -> Projector:

@@ -14,11 +14,13 @@ from gpucs.backend import (
     complex_type,
     copied,
     device_of,
+    is_complex,
     namespace,
     real_type,
 )
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import COSINE, FOURIER, PIXELS, WALSH, Basis
+from gpucs.operators.holes import filled
 from gpucs.operators.views import Reshaped
 from gpucs.primitives.sampling import pick, place
 
@@ -87,6 +89,10 @@ class Sampled(Operator):
         values.reshape(-1)[self._indices.like(like)] = squares
         return values
 
+    def direct(self, b: Array) -> Array:
+        """The zero-filled image."""
+        return self.adjoint(b if self._factors is None else b / abs(self._factors.like(b)) ** 2)
+
     def rows(self, keep: Array) -> Operator:
         subset = copy.copy(self)
         subset._keep(self._indices.like(keep, convert=False)[keep])
@@ -108,6 +114,13 @@ class Mask(Sampled):
     """`x[mask]`, for inpainting."""
 
     basis = PIXELS
+
+    def direct(self, b: Array) -> Array:
+        """Holes are filled from their surroundings, unless they are complex, as in k-space."""
+        x = super().direct(b)
+        if is_complex(b):
+            return x
+        return filled(x, cast(self.eigenvalues(b) > 0, x.dtype))
 
 
 class PartialDCT(Sampled):

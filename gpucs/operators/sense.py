@@ -29,8 +29,10 @@ from gpucs.operators.nonuniform import trajectory
 from gpucs.operators.sampling import uncenter
 from gpucs.primitives.sampling import from_coils, pick, place, to_coils
 from gpucs.primitives.transforms import fourier
+from gpucs.primitives.vectors import ratio
 
 BATCH = 2**21  # pixels of coil images at a time
+FAINT = 0.01  # of the coils' greatest power; a direct image is not raised further where it is less
 
 
 class Sense(Operator):
@@ -96,6 +98,13 @@ class Sense(Operator):
         if (areas := self._samples.areas(like)) is None:
             return None
         return namespace(like).stack([areas] * self.oshape[0]).reshape(self.oshape)
+
+    def direct(self, b: Array) -> Array:
+        """The coils' zero-filled or gridded images, combined by their maps."""
+        xp, areas = namespace(b), self.areas(b)
+        powers = sum(xp.sum(abs(maps) ** 2, axis=0) for _, maps in self._batches(_complex(b)))
+        x = self.adjoint(b if areas is None else b * areas)
+        return x * ratio(1.0, xp.maximum(powers, FAINT * xp.max(powers)))
 
 
 def _complex(v: Array) -> Array:

@@ -55,6 +55,10 @@ class Moved(Wrapper):
     def eigenvalues(self, like: Array) -> Array:
         return moved(self.inner.eigenvalues(like), *self.move)  # each basis goes axis by axis
 
+    def direct(self, b: Array) -> Array | None:
+        x = self.inner.direct(b)
+        return None if x is None else moved(x, *self.move)
+
     def rows(self, keep: Array) -> Operator:
         return Moved(self.inner.rows(keep), *self.move)
 
@@ -85,6 +89,10 @@ class OnReals(Wrapper):
 
     def normal(self, x: Array) -> Array:
         return copied(self.inner.normal(x).real)
+
+    def direct(self, b: Array) -> Array | None:
+        x = self.inner.direct(b)
+        return None if x is None else copied(x.real)
 
     def rows(self, keep: Array) -> Operator:
         return OnReals(self.inner.rows(keep))

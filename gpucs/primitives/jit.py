@@ -1,7 +1,8 @@
 """How the host's loops are compiled.
 
 Two savings use names that are private to Numba: the options in PRIVATE_OPTIONS, and a cache that
-survives damage. Each is dropped if its names are missing, and pyproject.toml caps Numba's version.
+loads quickly and survives damage. Each is dropped if its names are missing, and pyproject.toml caps
+Numba's version.
 """
 
 import os
@@ -45,6 +46,10 @@ class _TolerantCache:
 
     def __init__(self, cache: Any) -> None:
         self._load = cache.load_overload
+        if "_nrt" in _known(PRIVATE_OPTIONS):
+            # The public method first imports the whole compiler, to set up a runtime that our loops
+            # do not use. That takes longer than many a solve.
+            self._load = getattr(cache, "_load_overload", self._load)
         self._save = cache.save_overload
         self._index = cache._cache_file._index_path
         self._cache = cache

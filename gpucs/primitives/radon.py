@@ -5,14 +5,16 @@ one interpolated value from each row, and a shallow one from each column. In the
 of a GPU, and each line on the host, gathers from the rays in a fixed order, so results repeat.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from gpucs.backend import Array, Constant, Shape, empty, kernels, on_host, threads
-from gpucs.primitives.jit import RUN, add_pair, compiled, inlined, scratch
+from gpucs.primitives import ray_bundles
+from gpucs.primitives.jit import RUN, add_pair, compiled, scratch
+from gpucs.primitives.ray_bundles import crossing
 
 LINES = 16  # that gather from one run of rays, while it is in cache
 
@@ -45,11 +47,25 @@ class Projector:
         if not on_host(images):
             kernels.launch_over("radon:project", out, out.size, images, *self._scan(images), out)
             return out
-        for rays, places, image, first in self._parts(images):
+        if len(images) > 1:
+            return self._forward_in_bundles(images, out)
+        for rays, places, (image,) in self._parts(images):
             lines = empty(image, (len(image), image.shape[1] + 3))
             lines[:, 0], lines[:, 1:-2], lines[:, -2:] = 0, image, 0
-            work, values = 2 * places.size * len(image), out.reshape(-1)[first:]
-            threads.share(_project, places.size, work, rays, places, lines, values)
+            work = 2 * places.size * len(image)
+            threads.share(_project, places.size, work, rays, places, lines, out.reshape(-1))
+        return out
+
+    def _forward_in_bundles(self, images: Array, out: Array) -> Array:
+        for rays, places, stack in self._parts(images):
+            for layers, lines, sums in _bundles(stack, places.size):
+                lines[:, 1:-2, : len(stack[layers])] = stack[layers].transpose(1, 2, 0)
+                flat = lines.reshape(len(lines), -1), sums.reshape(-1)
+                threads.share(
+                    ray_bundles.project, len(sums), 4 * len(sums) * len(lines), rays, *flat
+                )
+                views, detectors = np.divmod(places, self.detectors)
+                out[views, layers, detectors] = sums[:, : len(stack[layers])] * rays[2, :, None]
         return out
 
     def adjoint(self, sinograms: Array) -> Array:
@@ -61,11 +77,24 @@ class Projector:
             )
             return out
         out[...] = 0
-        for rays, places, image, first in self._parts(out):
-            work, values = 2 * places.size * len(image), sinograms.reshape(-1)[first:]
-            lines = empty(image)
-            threads.share(_gather, len(image), work, rays, places, values, lines)
+        if len(out) > 1:
+            return self._adjoint_in_bundles(sinograms, out)
+        for rays, places, (image,) in self._parts(out):
+            work, lines = 2 * places.size * len(image), empty(image)
+            threads.share(_gather, len(image), work, rays, places, sinograms.reshape(-1), lines)
             image += lines
+        return out
+
+    def _adjoint_in_bundles(self, sinograms: Array, out: Array) -> Array:
+        for rays, places, stack in self._parts(out):
+            for layers, lines, values in _bundles(stack, places.size):
+                views, detectors = np.divmod(places, self.detectors)
+                count = len(stack[layers])
+                values[:, :count] = sinograms[views, layers, detectors] * rays[2, :, None]
+                flat = values.reshape(-1), lines.reshape(len(lines), -1)
+                work = 4 * len(values) * len(lines)
+                threads.share(ray_bundles.back_project, len(lines), work, rays, *flat)
+                stack[layers] += lines[:, 1:-2, :count].transpose(2, 0, 1)
         return out
 
     def _scan(self, images: Array) -> tuple[Array, ...]:
@@ -78,23 +107,27 @@ class Projector:
         numbers = np.flatnonzero(rays[2] > 0), np.flatnonzero(rays[2] < 0)
         return [(Constant(np.stack([*rays[:2, k], abs(rays[2, k])])), k) for k in numbers]
 
-    def _parts(self, images: Array) -> Iterator[tuple[Array, Array, Array, int]]:
-        """Rays, their places in a slice's sinogram, the lines that they cross, and where that
-        sinogram starts.
-        """
+    def _parts(self, images: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Rays, their places in a slice's sinogram, and images of the lines that they cross."""
         for (rays, numbers), stack in zip(self._halves, (images, images.mT), strict=True):
-            if (others := len(stack) - 1) > 0:
-                numbers = numbers + numbers // self.detectors * (others * self.detectors)
-            for k, image in enumerate(stack):
-                yield rays.like(images), numbers, image, k * self.detectors
+            yield rays.like(images), numbers, stack
 
 
-@inlined
-def _crossing(offset: Any, slope: Any, step: Any, top: Any) -> tuple[Any, Any]:
-    """The entry of a padded line before a ray, and the share of the next."""
-    at = min(max(offset + slope * step, np.float32(0)), top)
-    left = np.floor(at)
-    return np.uint32(np.int32(left)), at - left
+def _bundles(stack: Array, rays: int) -> Iterator[tuple[slice, Array, Array]]:
+    """Some slices, and zeros for their padded lines and for their rays."""
+    width = ray_bundles.BYTES // stack.itemsize
+    shapes = (stack.shape[1], stack.shape[2] + 3, width), (rays, width)
+    lines, values = (_aligned(stack, shape) for shape in shapes)
+    for first in range(0, len(stack), width):
+        lines[...] = values[...] = 0
+        yield slice(first, first + width), lines, values
+
+
+def _aligned(like: Array, shape: Shape) -> Array:
+    """An array whose last axis fills one cache line."""
+    room = empty(like, (math.prod(shape) + shape[-1],))
+    start = -room.ctypes.data % ray_bundles.BYTES // room.itemsize
+    return room[start : start + math.prod(shape)].reshape(shape)
 
 
 @compiled
@@ -107,7 +140,7 @@ def _project(start: int, stop: int, rays: Array, places: Array, lines: Array, ou
         for i in range(len(lines)):
             line, rest, step = lines[i], lines[i, 1:], lines.dtype.type(i - (len(lines) - 1) / 2)
             for j in range(count):
-                k, share = _crossing(offsets[j], slopes[j], step, top)
+                k, share = crossing(offsets[j], slopes[j], step, top)
                 sums[j] += line[k] + share * (rest[k] - line[k])
         for j in range(count):
             out[places[first + j]] = sums[j] * rays[2, first + j]
@@ -136,7 +169,7 @@ def _back_project(
             for i in range(len(block)):
                 line, step = block[i], y.dtype.type(low + i - (len(out) - 1) / 2)
                 for j in range(count):
-                    k, share = _crossing(offsets[j], slopes[j], step, top)
+                    k, share = crossing(offsets[j], slopes[j], step, top)
                     lefts[j], passed = 2 * k, share * values[j]
                     parts[2 * j], parts[2 * j + 1] = values[j] - passed, passed
                 for j in range(count):

@@ -16,6 +16,7 @@ class Misfit:
     """`b` is in double precision. A dual point y stands for minus the gradient at Ax."""
 
     quadratic: bool  # whether it is ½‖r‖², which exact linear solves and `sigma=` need
+    background: Array = None  # of photon counts
     curvature_scale = 1.0  # its typical second derivative
 
     def __init__(self, b: Array) -> None:

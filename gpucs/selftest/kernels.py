@@ -22,6 +22,7 @@ from gpucs.primitives import (
     huber,
     low_rank,
     patterns,
+    pixel_driven,
     radon,
     sampling,
     splitting,
@@ -205,7 +206,9 @@ def _radon(draw: Draw, shape: Shape) -> Iterator[Any]:
     for center, pitch, nearness in ((9.0, 1.0, 0.0), (7.3, 0.6, 0.05), (12.0, 1.7, 0.01)):
         projector = radon.Projector(tuple(plane), angles, 19, center, pitch, nearness)
         yield projector.forward(draw((slices, *plane), real=True))
-        yield projector.adjoint(draw((7, slices, 19), real=True))
+        yield projector.adjoint(views := draw((7, slices, 19), real=True))
+        views[..., :1] = views[..., -2:] = 0
+        yield pixel_driven.smear(views, tuple(plane), angles, center, pitch, nearness)
 
 
 def _taut_string(draw: Draw, shape: Shape) -> Iterator[Any]:

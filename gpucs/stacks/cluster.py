@@ -26,7 +26,10 @@ class _Shared(distributed.WorkerPlugin):  # type: ignore[name-defined]
 def _work(name: str, item: Any) -> Any:
     shared = distributed.get_worker().plugins[name]
     with threads.limited(shared.threads_each):
-        return shared.job(item)
+        try:
+            return shared.job(item)
+        except ValueError as error:  # bad data, which Dask would log with a traceback
+            return ValueError(str(error))
 
 
 def worker_environments(count: int, gpus: list[str], threads_each: int) -> list[dict[str, str]]:

@@ -139,14 +139,16 @@ def _resumed(results: Store, job: Job, read: Reader, shape: Any, axes: Axes | No
                 results.forget(index)
             elif not alike(old, sketch(found, job.fitted(found).get("weights"))):
                 raise refusal(results, "A")
-    if isinstance(job.A, Model) and finished and (kept := results.estimates()) is not None:
+    kept = results.estimates() if isinstance(job.A, Model) and finished else None
+    fits = results.arrays["x"].shape[1:] == shape
+    if axes is not None and fits:  # a header may have been mended
+        results.set_axes(axes)
+    if isinstance(job.A, Model) and kept is not None:
         return replace(job, A=replace(job.A, estimates=kept))
-    if results.arrays["x"].shape[1:] != shape:
+    if not fits:
         raise refusal(results, "A")
     if isinstance(job.A, Model):
         results.set_estimates(job.A.estimates)
-    if axes is not None:
-        results.set_axes(axes)
     return job
 
 

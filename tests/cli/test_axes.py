@@ -140,8 +140,57 @@ def test_axes_of_one_format_are_saved_in_another(tmp_path, rng):
         save(tmp_path / "y.nii", values[1:], axes=axes_of(tmp_path / "in.tif"))
 
 
+def test_a_psf_is_matched_by_its_channels_name_and_its_voxel(run, rng):
+    steps = dict.fromkeys("XYZT", 0.1)
+    write_tiff("in.tif", values := blobs((2, 9, 9), rng).astype("f4"), "CYX", "ome", steps)
+    shifted, sharp = (np.pad([[1.0]], pads, constant_values=1e-9) for pads in ([(1, 1), (2, 0)], 1))
+    metadata = {"axes": "CYX", "Channel": {"Name": ["GFP", "DAPI"]}, "PhysicalSizeX": 0.05}
+    tifffile.imwrite(
+        "psf.ome.tif", np.float32([shifted, sharp]), metadata=metadata, photometric="minisblack"
+    )
+    line = "reconstruct in.tif --operator blur --psf psf.ome.tif --lam 0.1 --tol 0.1 -o x.npy"
+    code, _, err = run(line)
+    assert code == 0 and "steps of 0.05 µm along x" in err
+    assert relative(load("x.npy")[0], values[0]) < 0.01 < relative(load("x.npy")[1], values[1])
+
+
+def test_each_position_keeps_its_name_its_voxel_and_its_place(run, rng):
+    with tifffile.TiffWriter("in.ome.tif") as file:
+        for k in (1, 2):
+            facts = {"axes": "YX", "Name": f"B{k}", "PhysicalSizeX": k, "Plane": {"PositionX": [k]}}
+            file.write(k * blobs((9, 9), rng).astype("f4"), metadata=facts)
+    assert run("reconstruct in.ome.tif --operator identity --lam 1 -o x.tif")[0] == 0
+    with tifffile.TiffFile("x.tif") as file:
+        last = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"][1]
+    assert last["Name"] == "B2" and last["Pixels"]["PhysicalSizeX"] == 2
+    assert last["Pixels"]["Plane"]["PositionX"] == 2
+    np.testing.assert_array_equal(load("in.ome.tif:1"), load("in.ome.tif")[1])
+
+
+def test_any_axes_can_be_written_as_ome_or_nifti(run, rng):
+    nibabel.Nifti1Image(values := rng.random((6, 7, 5, 3)), np.diag([1, 2, 3, 1])).to_filename(
+        "in.nii"
+    )
+    save("x.ome.tif", values, axes=axes_of("in.nii"))
+    assert axes_of("x.ome.tif").names == ("time", "z", "y", "x")
+    np.testing.assert_array_equal(load("x.ome.tif"), np.moveaxis(values, -1, 0))
+    save("in.cfl", along(13, values.T[:, ..., None]))
+    assert run("reconstruct in.cfl --operator identity --lam 0.01 -o x.nii")[0] == 0
+    assert load("x.nii").shape == (5, 7, 6, 3)
+
+
 IMAGE, MAPS = head((24, 24)), coil_maps((24, 24), 4)
 FACTORS = np.array([1, 0.8 * np.exp(0.7j), 0.6 * np.exp(-2j)])
+
+
+@pytest.mark.parametrize("flags", ["--axes ECYX", "--axes TCYX --coil-axis 1 --weights w.npy"])
+def test_the_axes_of_k_space_can_be_named(run, flags):
+    save("k.npy", centred(FACTORS[:, None, None, None] * MAPS * IMAGE))
+    save("w.npy", np.ones((3, 1, 24, 24)))
+    line = "reconstruct k.npy --operator fourier --lam 1e-3 --tol 0.05 -o x.npy"
+    assert "--axes TCYX" in run(line)[2] and run(f"{line} {flags}")[0] == 0
+    x = load("x.npy")
+    assert relative(x, FACTORS[:, None, None] * x[0]) < 0.01 and relative(abs(x[0]), IMAGE) < 0.05
 
 
 def along(dimension, frames):

@@ -127,6 +127,16 @@ def test_a_store_resumes_with_its_estimates_where_logarithms_differ(run, schedul
     assert "slice 1 differs" in run(line)[2]
 
 
+def test_a_store_takes_the_geometry_of_a_header_that_was_mended(run, scheduler):
+    write_fastmri()
+    for lengths, step in (("<x>48", 2), ("<x>96", 4)):
+        with h5py.File("scan.h5", "r+") as file:
+            file.pop("ismrmrd_header", None)
+            file["ismrmrd_header"] = header((24, 24), (24, 24), 12, 23).replace("<x>48", lengths)
+        assert run(f"{LINE} --scheduler {scheduler} -o x.zarr")[0] == 0
+        assert zarr.open_group("x.zarr").attrs["axes"]["each"][1]["step"] == step
+
+
 def test_a_store_knows_a_function_by_what_it_gives(scheduler, tmp_path):
     def solve(width):
         def measure(data):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from gpucs import instruments
 from gpucs import operators as ops
 from gpucs.io import load, save
-from tests.instruments.scenes import head, spokes, write_exchange
+from tests.instruments.scenes import centred, coil_maps, head, spokes, write_exchange
 from tests.reference import relative
 
 SLICE = np.pad(head((50, 50)), ((4, 10), (9, 5))) / 40
@@ -49,11 +49,63 @@ def test_a_sound_sinogram_passes_in_silence(seed):
         (sinogram(detectors=30), {}, "wider than the detector"),
         (sinogram(), {"shape": (24, 24)}, "`shape=64x64`"),
         (sinogram(), {"degrees": True}, "span only"),
+        (sinogram(center=33), {}, "turn about detector 33.0"),
+        (-sinogram(), {}, "its sign"),
+        (sinogram(2 * HALF), {}, "twice as far"),
+        (sinogram(np.linspace(0, 3, 64), 60).T, {}, "transposed"),
+        (np.linspace(1, 2, 60)[:, None, None] * sinogram(), {}, "slices come first"),
     ],
-    ids=range(6),
+    ids=range(11),
 )
 def test_a_wrong_model_is_named(data, options, doubt):
     assert doubt in notes(data, HALF, **options)
+
+
+def test_half_a_turn_that_is_called_a_whole_one():
+    balanced = SLICE + SLICE[::-1, ::-1]  # so that its centre of mass does not move
+    balanced[20:24, 30:34] += 0.05
+    balanced[36:38, 28:36] += 0.075
+    balanced[30:34, 12:16] += 0.05
+    balanced[30:34, 40:42] += 0.21
+    assert "half as far" in notes(sinogram(scene=np.pad(SLICE[::2, ::2], (4, 28))), 2 * HALF)
+    assert "check their range" in notes(sinogram(scene=balanced), 2 * HALF)
+
+
+def test_a_zinger_is_left_out():
+    data = sinogram()
+    data[7, 30] = -3
+    found = instruments.projections(data, HALF)
+    assert "1 zinger" in found.notes[0] and np.argwhere(found.weights == 0).tolist() == [[7, 30]]
+
+
+def test_saturated_flats_are_named(tmp_path):
+    write_exchange(tmp_path / "scan.h5", SLICE[None], np.degrees(HALF), 31.5, 64)
+    with h5py.File(tmp_path / "scan.h5", "r+") as file:
+        for name in ("exchange/data", "exchange/data_white"):
+            file[name][...] = np.minimum(file[name], 1023)
+    assert "saturated flats" in instruments.read_scan(tmp_path / "scan.h5").notes[0]
+
+
+KSPACE = centred(coil_maps(SLICE.shape, 3) * SLICE)
+STRIPED = SLICE * (1 + np.cos(1.5 * np.arange(64)))
+
+
+@pytest.mark.parametrize("coils", [slice(None), 0])
+@pytest.mark.parametrize(
+    "kspace, doubt",
+    [
+        (KSPACE, None),
+        (centred(coil_maps(SLICE.shape, 3) * STRIPED), None),
+        (np.fft.ifftshift(KSPACE, (1, 2)), "fftshift"),
+        (KSPACE * (np.arange(64) < 20), "near the centre"),
+        (KSPACE + 0.1 * np.pad([[1]], ((5, 58), (9, 54))), "(5, 9) of k-space is a spike"),
+    ],
+    ids=range(5),
+)
+def test_doubts_about_k_space(kspace, doubt, coils):
+    options = {"coil_axis": 0, "maps": coil_maps(SLICE.shape, 3)} if coils else {}
+    found = instruments.cartesian(kspace[coils], **options).notes
+    assert doubt in found[0] if doubt else not found
 
 
 def test_air_levels_each_view():
@@ -137,6 +189,15 @@ def test_a_measured_psf_is_doubted_and_cleaned(psf, doubt):
     scenes = [np.zeros(each.A.ishape) for each in (cleaned, sound)]
     cleaned.picture(scenes[0])[...] = sound.picture(scenes[1])[...] = SLICE
     assert relative(cleaned.A @ scenes[0], sound.A @ scenes[1]) < 0.01
+
+
+def test_cleaning_drops_a_hot_pixel_and_names_a_second_bead():
+    bead, hot = 100 + 4000 * BELL, 9000 * np.pad([[1]], ((1, 23), (4, 20)))
+    clean, spoilt = (instruments.blurred(SLICE, psf, clean_psf=True) for psf in (bead, bead + hot))
+    scene = np.random.default_rng(0).random(clean.A.ishape)
+    assert not spoilt.notes and relative(spoilt.A @ scene, clean.A @ scene) < 1e-3
+    pair = bead + 2000 * np.roll(BELL, (9, 9), (0, 1))
+    assert "2 bright spots" in instruments.blurred(SLICE, pair, clean_psf=True).notes[0]
 
 
 @pytest.mark.parametrize("psf", [np.ones((5, 5)), np.eye(9), np.triu(np.ones((6, 6))), BELL > 0.1])

@@ -91,9 +91,11 @@ class Protocol:
         before = wide // 2 - width // 2
         seen = coil_maps((width, lines), 4, number)[..., None] * image
         kspace = centred(np.pad(seen, [(0, 0), (before, wide - width - before), (0, 0), (0, 0)]), 3)
+        # Frames take turns with the lines. The user's counter shows only by lines that repeat.
+        shift = sum(v for k, v in counters.items() if k != "user" or self.calibration == "embedded")
         for line, partition in np.ndindex(lines, partitions):
             is_central = abs(line - lines // 2) <= 7
-            is_regular = line % 2 == 0 or self.calibration == "none"
+            is_regular = line % 2 == shift % 2 or self.calibration == "none"
             is_embedded = is_central and self.calibration == "embedded"
             if line < self.skipped[1] or not (
                 is_central if is_reference else is_regular or is_embedded

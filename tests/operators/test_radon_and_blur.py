@@ -39,15 +39,19 @@ def test_line_integrals_and_their_exact_adjoint(device, geometry):
     assert np.vdot(y, there) == pytest.approx(np.vdot(back, z), rel=1e-13)
 
 
-def test_slices_are_projected_apart_and_threads_change_no_bit(monkeypatch, rng):
+@pytest.mark.parametrize("slices", [1, 3, 19])
+def test_slices_are_projected_apart_and_threads_change_no_bit(monkeypatch, rng, slices):
     monkeypatch.setattr(threads, "GRAIN", 100)
-    angles, x = rng.uniform(0, 3, 40), rng.random((3, 50, 45), np.float32)
+    angles, x = rng.uniform(0, 3, 40), rng.random((slices, 50, 45), np.float32)
     A, one = ops.Radon(x.shape, angles), ops.Radon(x.shape[1:], angles)
     with threads.limited(3):
         y, back = A @ x, A.H @ (A @ x)
-    with threads.limited(1):
-        np.testing.assert_array_equal(y[:, 1], one @ x[1])
-        np.testing.assert_array_equal(back[2], one.H @ y[:, 2])
+    with threads.limited(1):  # and in other lanes
+        np.testing.assert_array_equal(y, (A @ x[::-1])[:, ::-1])
+        np.testing.assert_array_equal(back, (A.H @ y[:, ::-1])[::-1])
+    for k in range(slices):  # a single slice adds up in another order
+        np.testing.assert_allclose(y[:, k], one @ x[k], rtol=2e-6)
+        np.testing.assert_allclose(back[k], one.H @ y[:, k], rtol=2e-6)
 
 
 @given(st.lists(st.tuples(st.integers(1, 13), st.integers(1, 6)), min_size=1, max_size=3))
