@@ -16,6 +16,7 @@ from functools import partial
 import numpy as np
 
 from gpucs.backend import Array, namespace, with_precision
+from gpucs.balance.pareto import LOOSEST_TOL
 from gpucs.balance.tv_gauge import TotalVariation
 from gpucs.driver import Limits, Run
 from gpucs.methods.base import Method, Progress, Step
@@ -46,20 +47,25 @@ class Bregman(Method):
         self, problem: Augmented, start: Point | None, progress: Progress
     ) -> Iterator[Step]:
         b = with_precision(problem.b, float)
-        h, y, miss = FIRST_STEP / problem.squared_norm, 0 * b, 1.0
+        h = FIRST_STEP / problem.squared_norm
+        y = namespace(b).zeros_like(b)
+        misfit = 1.0  # ‖b − Ax‖ over ‖b‖
         for _ in range(ROUNDS):
-            inner, most = _implicit_step(problem, b + y / h, h), self.limits.max_iter
-            tol = max(progress.tol, min(1e-2, miss / GROWTH))
-            limits = self.limits.inner(tol, most and most - progress.iterations)
-            run = Run(inner, Automatic(inner), limits).finish(start)
-            best, count = run.best, run.progress.iterations
-            yield Step(partial(Solved, best.x, best.prior, best.gap), count=count)
+            inner = _implicit_step(problem, b + y / h, h)
+            tol = max(progress.tol, min(LOOSEST_TOL, misfit / GROWTH))
+            steps_left = self.limits.max_iter and self.limits.max_iter - progress.iterations
+            run = Run(inner, Automatic(inner), self.limits.inner(tol, steps_left)).finish(start)
+            best = run.best
+            yield Step(partial(Solved, best.x, best.prior, best.gap), count=run.progress.iterations)
             if run.status == "interrupted":
                 raise KeyboardInterrupt
-            r, before = b - problem.A.forward(best.x), miss
-            miss = norm(r) / (problem.size or 1.0)
-            y, start = y + h * r, run.resume_point().carried()
-            h *= GROWTH if miss > max(before / GROWTH, progress.tol) else 1.0
+            r = b - problem.A.forward(best.x)
+            y = y + h * r
+            last_misfit = misfit
+            misfit = norm(r) / (problem.size or 1.0)
+            if misfit > max(last_misfit / GROWTH, progress.tol):
+                h *= GROWTH
+            start = run.resume_point().carried()
 
 
 def _implicit_step(problem: Augmented, target: Array, h: float) -> Analysis:

@@ -1,28 +1,44 @@
-"""The noise in a picture, from the parts of it that have some.
+"""Estimating the noise in a picture, from the parts of it that are neither blank nor saturated.
 
 White noise shows in the finest details. Noise that JPEG, demosaicing or resampling has smoothed
-does not, so the spectrum of the flattest blocks is read too. A picture's own spectrum is steepest
-at the coarse end, and white noise levels it off. One that falls away at the fine end is of smoothed
-noise.
+does not, so the DCT spectrum of the flattest blocks is read too, in five bands. A picture's own
+spectrum is steepest at the coarse end, and white noise levels it off. A spectrum that falls away at
+the fine end is therefore that of smoothed noise.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpucs.backend import Array, cast, device_of, is_complex, namespace, to_host
 from gpucs.primitives.transforms import dct
 
-# Tuned on photographs and textures with white, smoothed and JPEG-compressed noise.
-SHADE = 0.96  # a picture's own detail can only inflate the estimate
-TIES = 0.5  # the share of equal neighbours from which a place is blank or saturated
-LEAST_LIVE = 0.03  # the share of places that must not be
-EDGES = 0.04, 0.19, 0.33, 0.53, 0.69  # of the bands, where the highest frequency is one
-FLATTEST, FEWEST_BLOCKS, MOST_BLOCKS = 0.3, 16, 4096
-STEP, PLUNGE, CLIFF = 1.2, 2.4, 8.0  # falls in amplitude: to the next band, and over two
-RISE, FILL = 1.5, 0.6  # the most and the least amplitude of noise, over that in the second band
-MINOR = 0.5  # of the variance, above which only a spectrum that no texture has is noise
-LEAK, BOOST = 3.0, 1.05
+
+@dataclass(frozen=True)
+class Tuning:
+    """Tuned on photographs and textures with white, smoothed and JPEG-compressed noise."""
+
+    white_factor: float = 0.96  # of the estimate, which a picture's own detail can only inflate
+    smoothed_factor: float = 1.05  # the same for smoothed noise, of which flat blocks have least
+    ties: float = 0.5  # the share of equal neighbours from which a place is blank or saturated
+    flattest: float = 0.3  # the share of the blocks that is read
+    # Falls in amplitude: a clear one to the next band, and a steep and a sheer one over two bands.
+    clear_fall: float = 1.2
+    steep_fall: float = 2.4
+    sheer_fall: float = 8.0
+    # The amplitude of noise in any band, over that in the second.
+    least_amplitude: float = 0.6
+    most_amplitude: float = 1.5
+    texture_share: float = 0.5  # of the variance, above which grain may be a texture
+    picture_decay: float = 3.0  # of the picture's own power, from band to band
+
+
+TUNING = Tuning()
+BAND_EDGES = 0.04, 0.19, 0.33, 0.53, 0.69  # where the highest frequency is one
+LEAST_LIVE = 0.03  # the share of places that must be neither blank nor saturated
+FEWEST_BLOCKS = 16
+MOST_BLOCKS = 4096
 
 
 def sample(image: Array, blurred: bool) -> tuple[Array | None, str | None]:
@@ -30,28 +46,36 @@ def sample(image: Array, blurred: bool) -> tuple[Array | None, str | None]:
 
     In a `blurred` image it is the picture that falls away, so the noise is taken to be white.
     """
-    xp, axes = namespace(image), [axis for axis, n in enumerate(image.shape) if n > 8]
+    xp = namespace(image)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *image.shape))
     white = device_of(image).put(signs[0] + 1j * signs[1] if is_complex(image) else signs[0])
-    values, axes = image.real, sorted(axes, key=lambda axis: -image.shape[axis])
+    values = image.real
+    axes = sorted(_long_axes(image), key=lambda axis: -image.shape[axis])
     for axis in axes[:1]:
         before, after = (xp.roll(values, shift, axis=axis) for shift in (1, -1))
         white *= (values != before) | (values != after)
     finest = white_level(values)
     levels, doubt = (None, None) if blurred else _smoothed_spectrum(values, axes[:2], finest)
     if levels is None:
-        return (white * (SHADE * finest), doubt) if finest else (None, "b shows no noise")
+        return (
+            (white * (TUNING.white_factor * finest), doubt)
+            if finest
+            else (None, "b shows no noise")
+        )
     grid = np.ix_(*(np.arange(n) / n * (k in axes[:2]) for k, n in enumerate(image.shape)))
     radius = np.sqrt(sum(along**2 for along in grid) / len(axes[:2]))
-    middles = (np.array(EDGES) + [*EDGES[1:], 0.9]) / 2
+    middles = (np.array(BAND_EDGES) + [*BAND_EDGES[1:], 0.9]) / 2
     gains = device_of(image).put(np.interp(radius, middles, levels))
     return dct.idct(dct.dct(white, white.ndim) * gains, white.ndim), None
 
 
 def white_level(values: Array) -> float:
     """The deviation of white noise, from the median of the finest details."""
-    xp, detail, gain, ties = namespace(values), values, 1.0, None
-    for axis in (axis for axis, n in enumerate(values.shape) if n > 8):
+    xp = namespace(values)
+    detail = values
+    gain = 1.0
+    ties = None  # the share of equal neighbours around each detail
+    for axis in _long_axes(values):
         d = detail.swapaxes(0, axis)
         if ties is None:
             t = cast(d[1:] == d[:-1], np.float32)
@@ -61,49 +85,71 @@ def white_level(values: Array) -> float:
             t = (t[4:] + t[3:-1] + t[2:-2] + t[1:-3] + t[:-4]) / 5
         # Fourth differences, whose weights 1, −4, 6, −4, 1 multiply the variance by 70.
         d = d[4:] + d[:-4] - 4 * (d[3:-1] + d[1:-3]) + 6 * d[2:-2]
-        detail, ties, gain = d.swapaxes(0, axis), t.swapaxes(0, axis), 70 * gain
-    sizes = xp.sort(abs(detail).reshape(-1) if ties is None else abs(detail)[ties < TIES])
+        detail = d.swapaxes(0, axis)
+        ties = t.swapaxes(0, axis)
+        gain *= 70
+    sizes = xp.sort(abs(detail).reshape(-1) if ties is None else abs(detail)[ties < TUNING.ties])
     if sizes.size <= LEAST_LIVE * detail.size:
         return 0.0
     return float(sizes[sizes.size // 2]) / 0.6745 / math.sqrt(gain)
 
 
+def _long_axes(image: Array) -> list[int]:
+    return [axis for axis, length in enumerate(image.shape) if length > 8]
+
+
 def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> tuple[Array, str | None]:
     """The noise's amplitude in each band, if it is not white; or why that is in doubt."""
-    import scipy.fft
-
     if len(blocks := _blocks(values, axes)) < FEWEST_BLOCKS:
         return None, None
-    side = blocks.shape[1]
-    radius = np.sqrt(sum(k**2 for k in np.ix_(*[np.arange(side) / side] * len(axes))) / len(axes))
-    squares = scipy.fft.dctn(blocks, axes=range(1, blocks.ndim), norm="ortho") ** 2
-    bands = np.digitize(radius, EDGES)
-    energies = np.stack([squares[:, bands == k + 1].mean(axis=1) for k in range(len(EDGES))])
-    shares = energies / (np.median(energies, axis=1, keepdims=True) + 1e-6 * energies.mean())
-    levels = np.empty(len(EDGES))
-    for k, band in enumerate(energies):  # the other bands choose the blocks, or that would bias it
-        flat = band[np.argsort(shares.sum(axis=0) - shares[k])[: int(FLATTEST * len(band))]]
-        levels[k] = np.minimum(flat, 4 * flat.mean()).mean() ** 0.5
-    coarse, second, middle, fine, finest = *levels[:4], min(finest, levels[4])
-    plunges = (middle > PLUNGE * finest and fine > STEP * finest) or second > CLIFF * fine
-    shelves = middle < STEP * fine and fine > STEP**2 * finest
-    if not (plunges or shelves):
+    levels, bands = _band_amplitudes(blocks)
+    coarse, second, middle, fine = levels[:4]
+    finest = min(finest, levels[4])
+    clear, steep = TUNING.clear_fall, TUNING.steep_fall
+    falls_late = middle > steep * finest and fine > clear * finest
+    falls_early = second > TUNING.sheer_fall * fine
+    has_shelf = middle < clear * fine and fine > clear**2 * finest
+    if not (falls_late or falls_early or has_shelf):
         return None, None
+
     # A texture that fills the picture falls away too, and to take it for noise would erase it.
-    certain = second < STEP * middle or fine < 2 * PLUNGE * finest < middle
-    if not certain and np.mean(levels[bands[bands > 0] - 1] ** 2) > MINOR * blocks.var():
+    is_unlike_texture = second < clear * middle or fine < 2 * steep * finest < middle
+    variance = np.mean(levels[bands[bands > 0] - 1] ** 2)
+    if not is_unlike_texture and variance > TUNING.texture_share * blocks.var():
         return None, "b is full of grain that may be noise or texture, and was taken for texture"
+
     # What rises further at the coarse end is picture, and shows less in each finer band.
-    picture = max(0.0, coarse**2 - (RISE * second) ** 2) / LEAK ** np.arange(len(EDGES))
+    least, most = TUNING.least_amplitude, TUNING.most_amplitude
+    decays = TUNING.picture_decay ** np.arange(len(BAND_EDGES))
+    picture = max(0.0, coarse**2 - (most * second) ** 2) / decays
     levels = np.sqrt(np.maximum(levels**2 - picture, levels**2 / 4))
-    return BOOST * levels.clip(FILL * levels[1], RISE * levels[1]), None
+    return TUNING.smoothed_factor * levels.clip(least * levels[1], most * levels[1]), None
+
+
+def _band_amplitudes(blocks: Array) -> tuple[Array, Array]:
+    """Those of the flattest blocks, and the band of each DCT coefficient, counted from one."""
+    import scipy.fft
+
+    side = blocks.shape[1]
+    frequencies = np.ix_(*[np.arange(side) / side] * (blocks.ndim - 1))
+    radius = np.sqrt(sum(along**2 for along in frequencies) / len(frequencies))
+    bands = np.digitize(radius, BAND_EDGES)
+    squares = scipy.fft.dctn(blocks, axes=range(1, blocks.ndim), norm="ortho") ** 2
+    energies = np.stack([squares[:, bands == k + 1].mean(axis=1) for k in range(len(BAND_EDGES))])
+    shares = energies / (np.median(energies, axis=1, keepdims=True) + 1e-6 * energies.mean())
+    levels = np.empty(len(BAND_EDGES))
+    for k, band in enumerate(energies):  # the other bands choose the blocks, or that would bias it
+        flat = band[np.argsort(shares.sum(axis=0) - shares[k])[: int(TUNING.flattest * len(band))]]
+        levels[k] = np.minimum(flat, 4 * flat.mean()).mean() ** 0.5
+    return levels, bands
 
 
 def _blocks(values: Array, axes: list[int]) -> Array:
     """Some blocks along these axes that are not blank, on the host."""
     if not axes:
         return np.empty(0)
-    xp, side = namespace(values), 8 if len(axes) == 2 else 64
+    xp = namespace(values)
+    side = 8 if len(axes) == 2 else 64
     planes = xp.moveaxis(values, tuple(axes), tuple(range(-len(axes), 0)))
     counts = [values.shape[axis] // side for axis in axes]
     planes = planes[(..., *(slice(count * side) for count in counts))]
@@ -112,4 +158,4 @@ def _blocks(values: Array, axes: list[int]) -> Array:
     blocks = planes.reshape(planes.size // side ** len(axes), *[side] * len(axes))
     blocks = to_host(cast(blocks[:: len(blocks) // MOST_BLOCKS | 1], np.float64))
     ties = (np.diff(blocks) == 0).mean(axis=tuple(range(1, blocks.ndim)))
-    return blocks[ties < TIES]
+    return blocks[ties < TUNING.ties]

@@ -21,7 +21,10 @@ from gpucs.problems.constrained import Candidate, Constrained
 
 MOST_SOLVES = 60
 LONGEST_STEP = math.log(10)  # in log λ
+LEAST_SLOPE = 0.02  # that a secant step assumes
 LOOSEST_TOL = 1e-2  # of the inner solves
+TIGHTEST_TOL = 1e-15
+TINY_LAM = 1e-8  # of the first λ; a misfit that stands still below it is the least there is
 
 
 class Solved(NamedTuple):
@@ -77,9 +80,9 @@ class Pareto(Method):
             steps_left = self.limits.max_iter and self.limits.max_iter - progress.iterations
             run = Run(penalised.at(lam), self.inner, self.limits.inner(inner_tol, steps_left))
             best = run.finish(start).best
-            if last and not run.progress.iterations and 1e-14 < best.gap <= inner_tol:
+            if last and not run.progress.iterations and 10 * TIGHTEST_TOL < best.gap <= inner_tol:
                 # The solve was too loose to tell this λ from the last.
-                inner_tol = needed_tol = max(best.gap / 30, 1e-15)
+                inner_tol = needed_tol = max(best.gap / 30, TIGHTEST_TOL)
                 continue
             x = cast(best.x, penalised.double)
             r = penalised.residual(x)
@@ -103,7 +106,7 @@ class Pareto(Method):
             uncertainty = math.sqrt(2 * best.gap * best.objective)
             if now.misfit - uncertainty > target:
                 high = lam
-                if lam < 1e-8 * first_lam and last and now.is_dead_end(last):
+                if lam < TINY_LAM * first_lam and last and now.is_dead_end(last):
                     raise unreachable(wanted, now.misfit)
             elif now.misfit + uncertainty < target and sigma:
                 low = lam
@@ -129,7 +132,7 @@ def _secant_step(last: Solved | None, now: Solved, log_error: float) -> float:
     slope = 1.0
     if last is not None and last.lam != now.lam and last.misfit and now.misfit:
         slope = math.log(now.misfit / last.misfit) / math.log(now.lam / last.lam)
-    step = -log_error / max(0.02, min(1.0, slope))
+    step = -log_error / max(LEAST_SLOPE, min(1.0, slope))
     return now.lam * math.exp(max(-LONGEST_STEP, min(LONGEST_STEP, step)))
 
 

@@ -1,4 +1,14 @@
-"""misfit(Ax) + λ·prior(x), for a sum of terms, such as total variation and a box."""
+"""The analysis problem: minimise misfit(Ax) + λ·Σ hₖ(Tₖx), such as total variation in a box.
+
+It holds what does not depend on λ, so that a path of solves shares it:
+
+- the null image, which is the best x in the null space of the prior, and the answer for a large λ;
+- the absorber, which is the term whose dual field takes up the residual of the dual's equality;
+- the scales of the problem, from which methods take their first penalties;
+- the linear systems, in `systems`.
+
+`certify` turns a method's point into a proven gap, with the parts in certificate/.
+"""
 
 import math
 from functools import cached_property, partial
@@ -51,14 +61,18 @@ class Analysis(Penalised):
         self.exact = exact_solver(A, self.split_prior.transforms) if misfit.quadratic else None
         if self.exact is None:
             self.split_prior = prior
-        mean_image = None if null is None else null.mean_image
-        if null is None and any(T.stencil is not None for T in prior.transforms):
+        mean_image = None  # A times a constant image, which a solve with differences treats apart
+        if null is not None:
+            mean_image = null.mean_image
+        elif any(T.stencil is not None for T in prior.transforms):
             mean_image = self._null_space(tuple(range(len(A.ishape)))).mean_image
         self.systems = Systems(A, self.b, self.split_prior.transforms, self.exact, mean_image)
 
     def _gram_scale(self, T: Operator) -> float:
-        if T.stencil is not None or T.tight:
-            return T.tight or max(T.stencil.scales) ** 2  # type: ignore[union-attr]
+        if T.tight:
+            return T.tight
+        if T.stencil is not None:
+            return max(T.stencil.scales) ** 2
         x = self.probe()
         image = T.forward(x)
         return float(dot(image, image) / dot(x, x)) or 1.0
@@ -68,8 +82,10 @@ class Analysis(Penalised):
         return NullSpace(self.A, axes, zero, self.typical_curvature)
 
     def _choose_absorber(self) -> tuple[int | None, NullSpace | None, tuple[int, ...]]:
-        """The first term that can absorb the dual's residual, its null space, and the terms that
-        see that space. With no such term, the space is that of the constants, if all ignore them.
+        """The absorber's index, its null space, and the indices of the terms that see that space.
+
+        The absorber is the first term with a known pseudo-inverse. If there is none, the null space
+        is that of the constant images, provided that every penalty ignores them.
         """
         prior = self.prior
         box = () if prior.box is None else (len(prior.penalties),)
@@ -86,7 +102,8 @@ class Analysis(Penalised):
                 continue
             if term.null_axes is None:
                 return k, None, ()
-            null, others = self._null_space(term.null_axes), places[:k] + places[k + 1 :]
+            null = self._null_space(term.null_axes)
+            others = places[:k] + places[k + 1 :]
             seen_by = seeing(null.image(null.random_constants()), others) if others else ()
             if null.mean_image is not None or not seen_by:  # or y could not balance those terms
                 return k, null, seen_by + box
@@ -95,7 +112,7 @@ class Analysis(Penalised):
         return None, self._null_space(tuple(range(len(self.A.ishape)))), box
 
     def _fit_null_image(self) -> None:
-        """It is `constants` spread over the image, and has the residual `null_residual`."""
+        """Find the null image's `constants`, its residual, its misfit and its prior."""
         prior, null = self.prior, self.given.null_space
         self.null_residual = self.b
         if null is not None:
@@ -141,7 +158,8 @@ class Analysis(Penalised):
         if (saddle := self.saddle(0)) is not None:
             return device_of(x).put(saddle.onto_null_space(to_host(x)))
         transforms = self.prior.transforms[: len(self.prior.penalties)]
-        gram, spectra = GramSum(transforms, [1.0] * len(transforms)), self.spectra(x)
+        gram = GramSum(transforms, [1.0] * len(transforms))
+        spectra = self.spectra(x)
         values = sum_of_spectra([(each, 1.0) for each in spectra.terms.values()], gram.ridge)
         return onto_null_space(gram, Filter(spectra.basis, values, values, x), x)
 
@@ -159,8 +177,10 @@ class Analysis(Penalised):
     def coefficient_scale(self) -> float:
         """A first guess at the mean of |Tx|."""
         guess = self.prior.value(self.first_guess()) / self.prior.size
+        if guess:
+            return guess
         square = read_dot(self.null_residual, self.null_residual) / self.typical_curvature
-        return guess or (self.gram_scale * square / self.A.shape[1]) ** 0.5 or 1.0
+        return (self.gram_scale * square / self.A.shape[1]) ** 0.5 or 1.0
 
     def first_lam(self) -> float:
         if not self.has_absorber and (saddle := self.saddle(0)) is not None:
@@ -184,7 +204,8 @@ class Analysis(Penalised):
             return None
 
         def build(products: int) -> Saddle | None:
-            cones, curvature = partial(term.cones, self.double), self.misfit.curvature_scale
+            cones = partial(term.cones, self.double)
+            curvature = self.misfit.curvature_scale
             return Saddle.of(self.A, term.transform, self.zeros(), cones, curvature, products)
 
         return self.systems.saddle(build, products)
@@ -194,31 +215,39 @@ class Analysis(Penalised):
         return DualSearch(*parts, self.lam, target)
 
     def certify(self, point: Point, tol: float) -> Certificate:
+        """The objective at the point's x, and a lower bound if the point has duals."""
         if self.is_trivial:
             return self.trivial_certificate()
         unrounded = point.x
         x = self.feasible(cast(unrounded, self.dtype))  # no method writes to the x of a point
-        r, prior = self.residual(x), self.prior_value(x)
+        r = self.residual(x)
+        prior = self.prior_value(x)
         objective = self.misfit.value(r) + self.lam * prior
         found = Certificate(x, objective, 0.0, prior=prior)
         if not isinstance(point, PrimalDual) or math.isnan(objective):
             return self.reviewed(found, unrounded, tol)
 
+        # Look for duals that meet the equality. The fields are the largest arrays of a solve, so
+        # each version of them is dropped as soon as the next one exists.
         search = self.dual_search(Target(r, min(objective, self.null_objective), prior, tol))
-        duals, rhos = search.start(point), point.rhos
-        moved, restored = search.moves_y(point), point.restored
-        del point  # the fields are the largest arrays of a solve, so each version goes when it can
+        duals = search.start(point)
+        rhos, restored = point.rhos, point.restored
+        has_moved = search.moves_y(point)
+        del point
         search.balance(duals)
         back_projection = self.A.adjoint(duals.y)
         if restored:
             duals = Duals(duals.y, tuple(map(copied, duals.g)))
-        elif not moved:
+        elif not has_moved:
             duals = Duals(duals.y, search.move_fields(duals, rhos, back_projection))
         duals = Duals(duals.y, in_double(duals.g))
         duals, back_projection = search.restore(duals, back_projection)
-        proof, y = prove(self.given, self.prior, x, duals, back_projection), duals.y
+
+        # Only this check is trusted.
+        proof = prove(self.given, self.prior, x, duals, back_projection)
+        y = duals.y
         del duals, back_projection
         if proof is not None:
-            bound, ray = self.misfit.bound(y, self.lam, *proof), self.misfit.ray(y, *proof)
-            found = Certificate(x, objective, bound, prior=prior, ray=ray)
+            bound = self.misfit.bound(y, self.lam, *proof)
+            found = Certificate(x, objective, bound, prior=prior, ray=self.misfit.ray(y, *proof))
         return self.reviewed(found, unrounded, tol)

@@ -14,7 +14,6 @@ checks of the gap, which grow rarer as the run goes on.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from gpucs.methods.imaging.penalties import Balancing, Penalties, SplitPoint
 from gpucs.methods.imaging.schedule import steps_to_next_check
 from gpucs.methods.imaging.splitting import Splitting
 from gpucs.primitives.vectors import scaled
+from gpucs.priors.split import Movement
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 from gpucs.problems.certificate.duals import PrimalDual
@@ -38,10 +38,23 @@ class Tuning:
     and 1e-4.
     """
 
-    balancing: Balancing = Balancing(2.0, 1.12, 1.5, 100, 0.8, 10.0, 1.0, 1.0, 1.0, 4e8, True)
-    first_fall: float = 20.0  # of τ, from a cold start to its first goal
+    balancing: Balancing = Balancing(
+        first_tau=2.0,
+        rate=1.12,
+        ratio=1.5,
+        early_steps=100,
+        power=0.8,
+        largest_change=10.0,
+        other_ratio=1.0,
+        in_jumps=True,
+    )
+    # Over the mean |Tx|. Where every g has settled on its ball, balancing would raise τ for ever.
+    most_tau: float = 10.0
     # Within this many times tol, τ stays: a change sets the gap back for some tens of steps.
     nearly_done: float = 4.0
+    wait_after_jump: int = 20  # steps to the next check once a ρ has changed, since it may go on
+    search_rounds: int = 5  # of the dual search at a check; each costs about a step
+    rough_steps: int = 10  # after which x is good enough to judge its λ by
 
 
 TUNING = Tuning()
@@ -49,15 +62,22 @@ TUNING = Tuning()
 
 @dataclass(frozen=True)
 class ADMM(Splitting):
-    """`penalty` fixes ρ, which otherwise tunes itself. `relaxation` is α, between 0 and 2.
+    """The alternating direction method of multipliers (Boyd and others), for `tv` and `analysis`.
 
-    Where the first line has no exact solve, AᴴA is majorised in it: that is `NearCirculant`.
+    Where its linear system has no fast exact solve, it runs as `NearCirculant`.
+
+    Parameters
+    ----------
+    penalty : float, optional
+        A fixed ρ. By default ρ adapts as the run goes on.
+    relaxation : float
+        The over-relaxation α, between 0 and 2.
     """
 
     name = "admm"
 
     def rough_steps(self, problem: Analysis) -> int:
-        return 10 if problem.exact else super().rough_steps(problem)
+        return TUNING.rough_steps if problem.exact else super().rough_steps(problem)
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
         if problem.exact is None:
@@ -69,40 +89,37 @@ class ADMM(Splitting):
         is_warm = start is not None
         penalties = Penalties.first(problem, start, self.penalty, TUNING.balancing)
         if not is_warm and self.penalty is None:
-            penalties = replace(penalties, goal=penalties.tau / TUNING.first_fall)
+            penalties = replace(penalties, goal=0.0)  # τ falls until the first check
         state = _State(problem, start, penalties, _first_type(problem, progress.tol))
         steps = steps_to_next_check(progress, is_warm)
         longest_wait = math.inf
         state.prepare(penalties, steps)
         yield Step(state.point, due=False, count=0)
         while True:
-            for left in reversed(range(steps)):
+            for _ in range(steps - 1):
                 state.step(self.relaxation)
-                if not left:
-                    moved = [split.last_movement() for split in state.splits.each]
-                yield Step(partial(state.point, _search_rounds(progress)), due=not left)
+                yield Step(state.point, due=False)
+            state.step(self.relaxation)
+            moved = [split.last_movement() for split in state.splits.each]
+            yield Step(state.point)
 
-            old = state.penalties
-            penalties = old.balanced(problem, moved, progress.iterations, TUNING.balancing)
-            if self.penalty is not None or progress.gap < TUNING.nearly_done * progress.tol:
-                penalties = replace(penalties, goal=old.tau)
-            else:
-                length = max(problem.coefficient_scale, progress.latest.prior / problem.prior.size)
-                penalties = replace(penalties, goal=min(penalties.goal, 10 * length))
+            penalties = self._retuned(problem, state.penalties, moved, progress)
+            has_jumped = penalties.rhos != state.penalties.rhos
             dtype = problem.double if state.is_too_coarse(progress) else state.x.dtype
-            if penalties.rhos != old.rhos or dtype != state.x.dtype:  # either needs a new system
+            if has_jumped or dtype != state.x.dtype:  # either needs a new linear system
                 state = _State(problem, state.point(), penalties, dtype)
-            # While another term's ρ is on the move, check again soon.
-            longest_wait = (
-                2 * longest_wait if penalties.rhos == old.rhos else 20 + progress.iterations // 20
-            )
+            longest_wait = TUNING.wait_after_jump if has_jumped else 2 * longest_wait
             steps = int(min(longest_wait, steps_to_next_check(progress, is_warm)))
             state.prepare(penalties, steps)
 
-
-def _search_rounds(progress: Progress) -> int:
-    """A round of the dual search costs about a step, so a short run gets few of them."""
-    return min(30, 5 + progress.iterations // 25, 1 + progress.iterations // 4)
+    def _retuned(
+        self, problem: Analysis, old: Penalties, moved: list[Movement], progress: Progress
+    ) -> Penalties:
+        new = old.balanced(problem, moved, progress.iterations, TUNING.balancing)
+        if self.penalty is not None or progress.gap < TUNING.nearly_done * progress.tol:
+            return replace(new, goal=old.tau)
+        scale = max(problem.coefficient_scale, progress.latest.prior / problem.prior.size)
+        return replace(new, goal=min(new.goal, TUNING.most_tau * scale))
 
 
 def _first_type(problem: Analysis, tol: float) -> np.dtype:
@@ -139,8 +156,9 @@ class _State:
         self.system.tune(min(taus) / self.problem.lam, max(taus) / self.problem.lam)
 
     def step(self, relaxation: float) -> None:
-        tau, last = self.penalties.tau, self.x
-        guess = last
+        """The two lines of the module's docstring, between which τ moves towards its goal."""
+        tau = self.penalties.tau
+        guess = last = self.x
         if self.x_unit != tau and self.system.uses_guess:
             guess = scaled(self.x_unit / tau, last)
         self.x = self.system.solve(self.splits.rhs, tau / self.problem.lam, self.data, guess)
@@ -148,11 +166,12 @@ class _State:
         self.penalties = self.penalties.after(1, TUNING.balancing)
         self.splits.step(self.x, relaxation, tau / self.penalties.tau, spare=last)
 
-    def point(self, rounds: int = 1) -> SplitPoint:
+    def point(self) -> SplitPoint:
         x = self.system.outward(self.x * self.x_unit)
         g = tuple(split.dual() for split in self.splits.each)
         y = self.system.multiplier(self.data)
-        return SplitPoint(x, g, y, self.penalties.rhos, rounds, tau=self.penalties.tau)
+        rhos, tau = self.penalties.rhos, self.penalties.tau
+        return SplitPoint(x, g, y, rhos, TUNING.search_rounds, tau=tau)
 
     def is_too_coarse(self, progress: Progress) -> bool:
         if self.x.dtype == self.problem.double:

@@ -24,10 +24,11 @@ from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 from gpucs.problems.certificate.duals import Duals, PrimalDual, dual_residual
 
-READING = 5000  # products that reading an operator out may take
-NEAR_EDGE = 0.95  # of the way to the edge of a cone
-LEAST_CUT, MOST_CUT = 0.8, 0.05  # the aim for μ over its value, after a short and a full step
-MOST_STEPS, CHECK_EVERY, REFINEMENTS = 150, 5, 4
+MOST_PRODUCTS = 5000  # that reading out an operator's matrix may take
+MOST_STEPS = 150
+CHECK_EVERY = 5  # steps, while the complementarity is too large for tol
+TO_BOUNDARY = 0.95  # the share of the way to the boundary of a cone that a step may go
+REFINEMENTS = 4  # of the duals, towards their equality
 SPOILT = 1e6  # a correction this many times the duals shows that rounding has spoilt the factor
 
 
@@ -53,18 +54,23 @@ class InteriorPoint(Method):
     def refuse(self, problem: Analysis) -> str | None:
         if fault := self.lacks(problem):
             return fault
-        return None if problem.saddle(READING) else "an A and a prior too large for a direct solve"
+        return (
+            None
+            if problem.saddle(MOST_PRODUCTS)
+            else "an A and a prior too large for a direct solve"
+        )
 
     def iterate(self, problem: Analysis, start: Point | None, progress: Progress) -> Iterator[Step]:
         yield Step(lambda: Point(problem.null_image()), due=problem.is_trivial, count=0)
-        saddle = problem.saddle(READING)
+        saddle = problem.saddle(MOST_PRODUCTS)
         assert saddle is not None
-        state, alpha = _State(problem, saddle), 0.5
+        state = _State(problem, saddle)
+        alpha = 0.5  # the length of the last step; after a long one, μ may fall far
         for taken in range(1, MOST_STEPS):
             try:
                 with np.errstate(divide="raise", invalid="raise", over="raise"):
-                    alpha = state.step(min(LEAST_CUT, max(MOST_CUT, (1 - alpha) ** 2)))
-            except FloatingPointError:  # rounding has reached an edge
+                    alpha = state.step((1 - alpha) ** 2)
+            except FloatingPointError:  # rounding has reached the boundary of a cone
                 return
             near = state.complementarity() <= progress.tol * state.objective()
             yield Step(cache(state.point), due=near or taken % CHECK_EVERY == 0)
@@ -74,7 +80,8 @@ class _State:
     """Real vectors in the units of the `Saddle`. A row of u or g is one cone's."""
 
     def __init__(self, problem: Analysis, saddle: Saddle) -> None:
-        self.problem, self.saddle, self.lam = problem, saddle, problem.lam / saddle.gain
+        self.problem, self.saddle = problem, saddle
+        self.lam = problem.lam / saddle.gain
         self.nonneg = problem.prior.box is not None
         self.misfit = misfit = problem.misfit.mapped(lambda v: reals(to_host(v)))
         A, T, (count, d) = saddle.A, saddle.T, saddle.groups.shape
@@ -84,11 +91,13 @@ class _State:
         )
         size = math.hypot(root * norm(misfit.b - A @ x), norm(T @ x)) / x.size**0.5
         self.x = x = np.maximum(x, size + 1e-16 * abs(x).max()) if self.nonneg else x
-        self.r, self.u = misfit.b - A @ x, (T @ x).reshape(count, d)
-        self.cones = count + x.size * self.nonneg
+        self.r = misfit.b - A @ x
+        self.u = (T @ x).reshape(count, d)
+        self.cones = count + x.size if self.nonneg else count
         mu = self.objective() / self.lam / self.cones or 1e-100
         self.t = mu + np.sqrt(mu**2 + _inner(self.u, self.u))
-        self.g, self.s = self.u / self.t, 2 * self.lam * mu / x if self.nonneg else 0 * x
+        self.g = self.u / self.t
+        self.s = 2 * self.lam * mu / x if self.nonneg else np.zeros_like(x)
 
     def objective(self) -> float:
         return self.misfit.value(self.r) + self.lam * np.sqrt(_inner(self.u, self.u)).sum()
@@ -100,24 +109,37 @@ class _State:
         """One Newton step towards the point of the path at `cut` times μ, and its length."""
         A, T, lam, nonneg = self.saddle.A, self.saddle.T, self.lam, self.nonneg
         x, s, t, u, g = self.x, self.s, self.t, self.u, self.g
-        mu, y = cut * self.complementarity() / lam / self.cones, self.misfit.slope(self.r)
-        primal, dual = _determinant(t, u), _determinant(1.0, g)
-        eta, unit_t, unit_u = np.sqrt(primal / dual), t / primal**0.5, u / primal**0.5
-        norming = np.sqrt(2 + 2 * (t - _inner(u, g)) / np.sqrt(primal * dual))
-        w0, w = (unit_t + dual**-0.5) / norming, (unit_u + g * dual**-0.5) / norming
-        W = eta[:, :, None] * (np.eye(u.shape[1]) + 2 * w[:, :, None] * w[:, None, :])
-        curvature = self.misfit.curvature(y)
-        R, S = np.ones(y.size) if curvature is None else curvature**0.5, s / x if nonneg else s
-        solve, aim = self.saddle.factor(S, R, W / lam), lam * mu / x if nonneg else s
+        mu = cut * self.complementarity() / lam / self.cones
+        y = self.misfit.slope(self.r)
 
-        dx, _, q = solve(A.T @ y + aim - lam * (T.T @ g.ravel()), 0.0, mu * g / dual - u)
+        # The Nesterov-Todd scaling of each cone: the point (w0, w), and its size eta.
+        primal, dual = _determinant(t, u), _determinant(1.0, g)
+        eta = np.sqrt(primal / dual)
+        norming = np.sqrt(2 + 2 * (t - _inner(u, g)) / np.sqrt(primal * dual))
+        w0 = (t / primal**0.5 + dual**-0.5) / norming
+        w = (u / primal**0.5 + g * dual**-0.5) / norming
+        W = eta[:, :, None] * (np.eye(u.shape[1]) + 2 * w[:, :, None] * w[:, None, :])
+
+        # The Newton direction. R² is the misfit's curvature, and S that of the barrier for x ≥ 0.
+        curvature = self.misfit.curvature(y)
+        R = np.ones(y.size) if curvature is None else curvature**0.5
+        S = s / x if nonneg else s
+        central_s = lam * mu / x if nonneg else s
+        solve = self.saddle.factor(S, R, W / lam)
+        dx, _, q = solve(A.T @ y + central_s - lam * (T.T @ g.ravel()), 0.0, mu * g / dual - u)
         if not np.isfinite(dx.sum() + q.sum()):
             raise FloatingPointError
-        du, dg, ds, dr = (T @ dx).reshape(u.shape), q / lam, aim - s - S * dx, -(A @ dx)
+        du = (T @ dx).reshape(u.shape)
+        dg = q / lam
+        ds = central_s - s - S * dx
+        dr = -(A @ dx)
         dt = mu / dual - t + 2 * eta * w0 * _inner(w, dg)
+
+        # The longest step that stays well within the cones and the misfit's domain.
         speeds = [_speed(t, u, dt, du), _speed(1.0, g, 0.0, dg)]
-        speeds += [(-dx / x).max(), (-ds / s).max()] if nonneg else []
-        alpha = NEAR_EDGE / max(NEAR_EDGE, *speeds)
+        if nonneg:
+            speeds += [(-dx / x).max(), (-ds / s).max()]
+        alpha = TO_BOUNDARY / max(TO_BOUNDARY, *speeds)
         while self.misfit.value(self.r + 1.2 * alpha * dr) == math.inf and alpha > 1e-9:
             alpha *= 0.7
         self.x, self.s, self.t = x + alpha * dx, s + alpha * ds, t + alpha * dt
@@ -127,7 +149,8 @@ class _State:
 
     def point(self) -> Central:
         problem, scales = self.problem, self.saddle.scales
-        x, y = self._image(self.x * scales), self._data(self.misfit.slope(self.r) / problem.lam)
+        x = self._image(self.x * scales)
+        y = self._data(self.misfit.slope(self.r) / problem.lam)
         fields = [self._field(self.g)]
         if self.nonneg:
             fields.append(self._image(-self.s / scales / problem.lam))
@@ -135,7 +158,7 @@ class _State:
         return Central(x, tuple(fields), y, restored=True)
 
     def _restore(self, duals: Duals) -> None:
-        """Meet the dual's equality by the last Newton system, which spares what is near an edge."""
+        """Meet the dual's equality by the last Newton system, which spares what is near a bound."""
         problem, scales, gain = self.problem, self.saddle.scales, self.saddle.gain
         solve, R, S = self.linearised
         y, (g, *box) = duals
@@ -157,7 +180,8 @@ class _State:
         return self._put(values, self.problem.b.dtype, self.problem.b.shape)
 
     def _field(self, values: Array) -> Array:
-        term, ordered = self.problem.prior.terms[0], np.empty(values.size)
+        term = self.problem.prior.terms[0]
+        ordered = np.empty(values.size)
         ordered[self.saddle.groups] = values
         return self._put(ordered, term.field_type(self.problem.double), term.transform.oshape)
 
@@ -177,5 +201,6 @@ def _determinant(t: Array, u: Array) -> Array:
 def _speed(t: Array, u: Array, dt: Array, du: Array) -> float:
     """One over the step along (dt, du) at which the first (t, u) leaves its cone."""
     size = _determinant(t, u)
-    linear, square = (t * dt - _inner(u, du)) / size, (dt * dt - _inner(du, du)) / size
+    linear = (t * dt - _inner(u, du)) / size
+    square = (dt * dt - _inner(du, du)) / size
     return float((np.sqrt(np.maximum(linear**2 - square, 0.0)) - linear).max())

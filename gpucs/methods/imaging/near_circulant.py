@@ -14,13 +14,14 @@ alone can cycle. C comes from probing, and grows when a step shows it too small.
 not diagonal is majorised too, with one inner step. The duals oscillate, so the certificate starts
 from their running means.
 
-σ damps the iteration as friction does a pendulum, so the best σ is about the frequency of the
-motion that is left: ‖f″Aδ‖/‖δ‖_C for the last step δ. That is small where A hardly sees what still
-moves, and a smaller σ still then acts as momentum. At step k, σ is `damping`/k, so that y settles.
+The dual step size σ is the damping of that oscillation, so the best σ is about its frequency, which
+is estimated as ‖f″Aδ‖/‖δ‖_C for the last step δ. The frequency is low where A hardly sees what
+still moves, and a σ below it then acts as momentum. At step k, σ is `damping`/k, so that y settles.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,7 +41,7 @@ from gpucs.methods.imaging.schedule import steps_to_next_check
 from gpucs.methods.imaging.splitting import Splitting
 from gpucs.primitives import splitting
 from gpucs.primitives.vectors import combine, dot, energy, norm
-from gpucs.priors.split import Snapshot
+from gpucs.priors.split import Movement, Snapshot
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 from gpucs.problems.certificate.duals import PrimalDual, in_double
@@ -52,15 +53,27 @@ class Tuning:
     undersampled transforms, with squares and with counts, over three decades of λ.
     """
 
-    balancing: Balancing = Balancing(3.0, 1.1, 1.2, 40, 0.5, 3.0, 2.0, 0.5, 0.012, 4e8, False)
+    balancing: Balancing = Balancing(
+        first_tau=3.0,
+        rate=1.1,
+        ratio=1.2,
+        early_steps=40,
+        power=0.5,
+        largest_change=3.0,
+        other_ratio=2.0,
+        in_jumps=False,
+    )
+    most_tau: float = 1e3  # over the mean |Tx|
     inner_steps: int = 3
     shortest_wait: int = 10  # steps between checks
     longest_wait: float = 1.2  # the next check comes after at most this times the steps so far
-    guard_every: int = 6  # steps; what C misses grows, so a later step still shows it
+    # C is tested at each early step, and then at every few: what it misses grows until it shows.
+    guarded_steps: int = 20
+    guard_every: int = 6
     margin: float = 1.15  # by which a majoriser stays above what probes and steps have shown
     memory: float = 10.0  # step k has a share of memory/k in the running means
-    # σ over the frequency is that frequency over `quick`, within these limits.
-    quick: float = 0.2
+    # σ is a share of the frequency. That share is the frequency over `fast`, within these limits.
+    fast: float = 0.2
     least_share: float = 0.2
     most_share: float = 0.8
     least_damping: float = 0.4
@@ -72,7 +85,15 @@ TUNING = Tuning()
 
 @dataclass(frozen=True)
 class NearCirculant(Splitting):
-    """`penalty` fixes ρ, which otherwise tunes itself. `relaxation` is α, between 0 and 2."""
+    """Near-circulant splitting (Ryu, Ko and Won): ADMM for any operator and any misfit.
+
+    Parameters
+    ----------
+    penalty : float, optional
+        A fixed ρ. By default ρ adapts as the run goes on.
+    relaxation : float
+        The over-relaxation α, between 0 and 2.
+    """
 
     name = "near-circulant"
 
@@ -84,43 +105,46 @@ class NearCirculant(Splitting):
         state = _State(problem, start, penalties, self.relaxation, dtype)
         yield Step(state.point, due=False, count=0)
         is_cold = start is None
-        before: Array = None  # x at the last check
-        snapshots: list[Snapshot] = []  # of the splits at the last check
+        last_check: _Check | None = None
         while True:
             steps = steps_to_next_check(progress, True, TUNING.longest_wait)
             steps = max(TUNING.shortest_wait, steps)
             for left in reversed(range(steps)):
-                early = left == steps - 1 or progress.iterations < 2 * TUNING.shortest_wait
-                state.step(guarded=early or left % TUNING.guard_every == 0)
+                is_early = left == steps - 1 or progress.iterations < TUNING.guarded_steps
+                state.step(guarded=is_early or left % TUNING.guard_every == 0)
                 if not left:
-                    memory.release(state.pool)
+                    memory.release(state.pool)  # for the check
                 yield Step(state.point, due=not left)
 
-            penalties = old = state.penalties
-            if snapshots:
-                moved = [s.movement(at) for s, at in zip(state.splits.each, snapshots, strict=True)]
-                moved[0] = moved[0]._replace(
-                    z=norm(problem.prior.transforms[0].forward(state.answer() - before)) / old.tau
-                )
-                penalties = old.balanced(problem, moved, state.steps, TUNING.balancing)
-                penalties = replace(
-                    penalties, goal=min(penalties.goal, 1e3 * problem.coefficient_scale)
-                )
-            elif is_cold:
-                penalties = replace(old, goal=mean_coefficient(problem, state.answer()) or old.goal)
-            if self.penalty is not None:
-                penalties = replace(penalties, goal=old.tau)
-            state.retune(penalties)
+            state.retune(self._retuned(problem, state, last_check, is_cold))
             is_cold = False
-            before = state.answer()
-            snapshots = [split.snapshot() for split in state.splits.each]
+            last_check = None  # so that two are never held at once
             if state.is_too_coarse(progress):
                 state.widen()
-                snapshots = []
+            else:
+                last_check = _Check(state.answer(), [s.snapshot() for s in state.splits.each])
+
+    def _retuned(
+        self, problem: Analysis, state: "_State", last_check: "_Check | None", is_cold: bool
+    ) -> Penalties:
+        new = old = state.penalties
+        if last_check is not None:
+            new = old.balanced(problem, state.movement(last_check), state.steps, TUNING.balancing)
+            new = replace(new, goal=min(new.goal, TUNING.most_tau * problem.coefficient_scale))
+        elif is_cold:
+            new = replace(old, goal=mean_coefficient(problem, state.answer()) or old.goal)
+        return new if self.penalty is None else replace(new, goal=old.tau)
+
+
+class _Check(NamedTuple):
+    """The iterate at a check of the gap, from which the next check measures how far it moved."""
+
+    x: Array
+    splits: list[Snapshot]
 
 
 class _State:
-    """x, r, h and y are in the units of the data. δ is `total` times `move`."""
+    """x, its residual r, h and y are in the units of the data. δ is `total` times `move`."""
 
     def __init__(
         self,
@@ -156,7 +180,7 @@ class _State:
         # The factors by which the estimated spectra of AᴴA and of each TᴴT are raised.
         self.spectra = problem.spectra(self.x)
         self.growth: Scalar = TUNING.margin
-        self.term_growths = dict.fromkeys(self.spectra.estimated, 1.5 * TUNING.margin)
+        self.term_growths = dict.fromkeys(self.spectra.estimated, TUNING.margin)
         self.inner_steps = 1 if self.term_growths else TUNING.inner_steps
         self._make_filter()
 
@@ -168,21 +192,26 @@ class _State:
         self.filter = quick_filter(spectra.basis, spectra.data, second, self.x, lasting=True)
 
     def step(self, guarded: bool) -> None:
-        problem, tau = self.problem, self.penalties.tau
-        self.steps += 1
-        sigma = problem.misfit.curvature_scale * self.damping / self.steps
-        share = min(1.0, TUNING.memory / self.steps)
-        self.damping = towards(self.damping, self.damping_goal, TUNING.damping_rate)
-        self.penalties = self.penalties.after(1, TUNING.balancing)
+        """The step of the module's docstring. If `guarded`, it also tests C."""
+        tau = self.penalties.tau
+        sigma, share = self._advance_parameters()
         with memory.recycling(self.pool):
             gradient = self._dual_step(sigma, share)
             self._inner_steps(gradient, sigma, tau)
-            self.image = cast(problem.A.forward(self.total), self.r.dtype)
+            self.image = cast(self.problem.A.forward(self.total), self.r.dtype)
             self.move = tau / self.inner_steps
             if guarded:
                 self._guard()
             for split, mean in zip(self.splits.each, self.mean_g, strict=True):
                 split.average_dual(mean, share)
+
+    def _advance_parameters(self) -> tuple[float, float]:
+        """Return this step's σ and its share in the running means, and move on to the next."""
+        self.steps += 1
+        sigma = self.problem.misfit.curvature_scale * self.damping / self.steps
+        self.damping = towards(self.damping, self.damping_goal, TUNING.damping_rate)
+        self.penalties = self.penalties.after(1, TUNING.balancing)
+        return sigma, min(1.0, TUNING.memory / self.steps)
 
     def _dual_step(self, sigma: float, share: float) -> Array:
         """Finish the last step with x ← x + αδ, update y and h, and return Aᴴ(2y − h)."""
@@ -213,7 +242,7 @@ class _State:
                 splits.step(point, self.relaxation, tau / self.penalties.tau)
 
     def _energy(self, spectrum: Array) -> Scalar:
-        """That of the last step, as the map with this spectrum measures it."""
+        """⟨δ, Mδ⟩ in the units of `total`, for the map M that has this spectrum."""
         return energy(self.spectra.basis.forward(self.total, self.total.ndim), spectrum)
 
     def _guard(self) -> None:
@@ -231,13 +260,17 @@ class _State:
         rhos, tau = self.penalties.rhos, self.penalties.tau
         return SplitPoint(self.answer(), self.mean_g, y, rhos, rounds=0, tau=tau)
 
+    def movement(self, since: _Check) -> list[Movement]:
+        """Of each split. The first term's z is taken to be Tx."""
+        parts = zip(self.splits.each, since.splits, strict=True)
+        first, *others = (split.movement(snapshot) for split, snapshot in parts)
+        change = self.problem.prior.transforms[0].forward(self.answer() - since.x)
+        return [first._replace(z=norm(change) / self.penalties.tau), *others]
+
     def retune(self, penalties: Penalties) -> None:
         """Take new penalties, and learn from the last step. This waits for the device."""
-        misfit = self.problem.misfit
-        curvature = misfit.curvature(self.mean_y)
-        force = norm(self.image if curvature is None else self.image * curvature)
-        frequency = force / float(self.growth * self.step_energy) ** 0.5 / misfit.curvature_scale
-        share = min(TUNING.most_share, max(TUNING.least_share, frequency / TUNING.quick))
+        frequency = self._frequency()
+        share = min(TUNING.most_share, max(TUNING.least_share, frequency / TUNING.fast))
         self.damping_goal = max(TUNING.least_damping, share * frequency * self.steps)
 
         growths = {k: max(old, self._needed_growth(k)) for k, old in self.term_growths.items()}
@@ -249,7 +282,15 @@ class _State:
         if filter_changes:
             self._make_filter()
 
+    def _frequency(self) -> float:
+        """‖f″Aδ‖/‖δ‖_C, in units of the misfit's typical curvature."""
+        misfit = self.problem.misfit
+        curvature = misfit.curvature(self.mean_y)
+        change = norm(self.image if curvature is None else self.image * curvature)
+        return change / float(self.growth * self.step_energy) ** 0.5 / misfit.curvature_scale
+
     def _needed_growth(self, k: int) -> float:
+        """The factor that lifts the estimated spectrum of a TᴴT above it, along the last step."""
         true = norm(self.problem.prior.transforms[k].forward(self.total)) ** 2
         return TUNING.margin * true / (float(self._energy(self.spectra.terms[k])) or 1.0)
 
@@ -258,7 +299,8 @@ class _State:
             return False
         # A large gap is often slow to fall, so that alone says nothing of the precision.
         if precision.has_stalled(progress) and (
-            progress.gap < 0.1 or precision.spoils_the_dual(self.problem, self.mean_y, progress)
+            progress.gap < precision.LARGE_GAP
+            or precision.spoils_the_dual(self.problem, self.mean_y, progress)
         ):
             return True
         return precision.is_too_coarse(self.problem, self.x, 1.0, progress)

@@ -32,19 +32,45 @@ from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 from gpucs.problems.certificate.duals import PrimalDual
 
-ARMIJO_SHRINK, ARMIJO_SLOPE = 0.9, 1e-3  # the paper's τ1 and τ2
+ARMIJO_SHRINK = 0.9  # the paper's τ1
+ARMIJO_SLOPE = 1e-3  # its τ2
 BACKTRACKS = 10  # at the paper's rate; then the step is halved, so that f always falls
-# ADMM supplies the start up to a gap of WARM_GAP, or WARM_ABOVE times tol if that is larger. Beyond
-# WARM_STEPS it is slower than Newton steps. Tuned with the constants of smoothing.py.
-WARM_GAP, WARM_ABOVE, WARM_STEPS = 3e-6, 10.0, 600
-UNCHECKED = 3  # steps in a row, at most, while their gap cannot meet tol
+HALVINGS = 25
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Tuned with the constants of smoothing.py."""
+
+    # ADMM supplies the start, up to the larger of `warm_gap` and `warm_above` times tol.
+    warm_gap: float = 3e-6
+    warm_above: float = 10.0
+    warm_steps: int = 600  # beyond which ADMM is slower than Newton steps
+    unchecked: int = 3  # steps in a row, at most, while their gap cannot meet tol
+    search_rounds: int = 8  # of the dual search at a check
+
+
+TUNING = Tuning()
 
 
 @dataclass(frozen=True)
 class PDNCG(Method):
-    """`eta` is PCG's relative tolerance, and `rho` stands for AᴴA in the preconditioner (by default
-    its typical diagonal). `mu` is the least smoothing; with one, the gap may never meet `tol`.
-    Unless `warm_start` is false, as in the paper, ADMM supplies the start where there is no `x0`.
+    """The primal-dual Newton conjugate gradients method (Dassios, Fountoulakis and Gondzio).
+
+    Parameters
+    ----------
+    eta : float
+        The relative tolerance of the preconditioned conjugate gradients (PCG) in a Newton step.
+    rho : float, optional
+        What stands for AᴴA in the preconditioner. By default it is AᴴA's typical diagonal entry.
+    mu : float, optional
+        The least smoothing. With one, the gap may never meet `tol`.
+    preconditioned : bool
+        Whether to use the paper's preconditioner.
+    max_pcg_steps : int
+        The most PCG steps in a Newton step.
+    warm_start : bool
+        Whether ADMM supplies the start where there is no `x0`. The paper has none.
     """
 
     eta: float = 0.1
@@ -94,31 +120,37 @@ class PDNCG(Method):
         del start
 
         def point() -> Point:
-            return PrimalDual(x, (g,), rounds=8 if smoothing.is_small_enough else 2)
+            return PrimalDual(x, (g,), rounds=TUNING.search_rounds)
 
         yield Step(point, due=False, count=0)
-        inverse, normal, unchecked = None, _normal(A, x), 0
+        normal = _normal(A, x)
+        inverse: Map | None = None  # the preconditioner
+        unchecked = 0
         while True:
-            r, mu = problem.residual(x), smoothing.mu
+            r = problem.residual(x)
+            mu = smoothing.mu
             smoothed = SmoothedNorm(term, x, g, mu)
             descent = combine(1.0, A.adjoint(r), -lam, smoothed.gradient())
-            inverse = inverse or self._preconditioner(problem, smoothed)
+            if inverse is None:
+                inverse, is_linear = self._preconditioner(problem, smoothed)
             hessian = partial(_hessian, normal, lam, smoothed)
             dx, inner, _ = conjugate_gradients(
-                hessian, inverse[0], descent.copy(), self.max_pcg_steps, self.eta, not inverse[1]
+                hessian, inverse, descent.copy(), self.max_pcg_steps, self.eta, not is_linear
             )
             decrement = read_dot(descent, dx)
             smoothed.update_dual(dx)
             alpha = _armijo(lam, r, A.forward(dx), smoothed.along(dx), decrement)
             x = combine(1.0, x, alpha, dx)
-            if not smoothing.is_steady(decrement) or alpha < 1 or not inverse[1]:
+            if not smoothing.is_steady(decrement) or alpha < 1 or not is_linear:
                 inverse = None  # before the check, which needs the memory
-            due = not self.warm_start or smoothing.is_near(decrement) or unchecked == UNCHECKED
+            is_overdue = unchecked == TUNING.unchecked
+            due = not self.warm_start or smoothing.is_near(decrement) or is_overdue
             unchecked = 0 if due else unchecked + 1
             yield Step(point, due=due, inner=inner)
             if not smoothing.follow(decrement if alpha else 0.0, progress.latest):
                 return
-            inverse = inverse if smoothing.mu == mu else None
+            if smoothing.mu != mu:
+                inverse = None
 
     def _preconditioner(self, problem: Analysis, smoothed: SmoothedNorm) -> tuple[Map, bool]:
         if not self.preconditioned:
@@ -143,13 +175,13 @@ def _hessian(normal: Map, lam: float, smoothed: SmoothedNorm, p: Array) -> Array
 def _warmed(problem: Analysis, tol: float) -> Generator[Step, None, tuple[Point, float]]:
     """A start from ADMM, and its gap. The driver sees these steps only so that it can stop them."""
     yield Step(lambda: Point(problem.null_image()), due=False, count=0)
-    own = Progress(max(WARM_ABOVE * tol, WARM_GAP))
+    own = Progress(max(TUNING.warm_above * tol, TUNING.warm_gap))
     for step in ADMM().iterate(problem, None, own):
         own.iterations += step.count
         yield Step(step.point, due=False, count=0)
         if step.due:
             own.note(problem.certify(step.point(), own.tol))
-            if own.gap <= own.tol or own.iterations >= WARM_STEPS:
+            if own.gap <= own.tol or own.iterations >= TUNING.warm_steps:
                 break
     return step.point(), own.gap
 
@@ -159,8 +191,9 @@ def _armijo(
 ) -> float:
     """The first step that lowers f enough, or zero if rounding hides every decrease."""
     before, linear, square = prior(0.0), dot(r, image), dot(image, image)
-    alpha, rounding = 1.0, 1e-14 * lam * before
-    for trial in range(BACKTRACKS + 25):
+    rounding = 1e-14 * lam * before
+    alpha = 1.0
+    for trial in range(BACKTRACKS + HALVINGS):
         change = lam * (prior(alpha) - before) - alpha * linear + alpha**2 / 2 * square
         if bool(change <= rounding - ARMIJO_SLOPE * alpha * slope):
             return alpha

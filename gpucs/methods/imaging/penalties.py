@@ -16,7 +16,7 @@ from gpucs.problems.base import Point
 from gpucs.problems.certificate.duals import PrimalDual
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Balancing:
     """A method's constants for that rule."""
 
@@ -26,19 +26,21 @@ class Balancing:
     early_steps: int  # after which that ratio grows, since g lags x and holds the gap up
     power: float  # of the imbalance, by which a threshold is corrected
     largest_change: float  # at one check
-    other_ratio: float
-    other_power: float
-    least_rho: float  # of another term, over its first
-    most_rho: float
-    in_jumps: bool  # whether the other terms' ρ changes only by the largest change
+    other_ratio: float  # as `ratio`, for the other terms
+    in_jumps: bool  # whether their ρ changes only by the largest change, since each one is costly
 
 
+FIRST_BOX_RHO = 0.25  # tuned with the constants of both methods
+# Limits that keep a long run, or a split that has stopped moving, from running away.
 MOST_LAG = 10.0  # the growth of `ratio` with the steps
-FIRST_BOX_RHO = 0.25
+RHO_RANGE = 0.012, 4e8  # of another term's ρ, over its first
+LEAST_TAU = 1e-9  # over the mean |Tx|
 
 
 @dataclass
 class SplitPoint(PrimalDual):
+    """An iterate with its threshold, from which a warm start goes on."""
+
     tau: float = 0.0
 
 
@@ -52,7 +54,9 @@ class Penalties:
     def first(
         problem: Analysis, start: Point | None, fixed_rho: float | None, rule: Balancing
     ) -> "Penalties":
-        tau, rhos = rule.first_tau * problem.coefficient_scale, first_rhos(problem)
+        """For a cold start, a warm one, or a ρ that the user has fixed."""
+        tau = rule.first_tau * problem.coefficient_scale
+        rhos = first_rhos(problem)
         if isinstance(start, SplitPoint):
             tau, rhos = start.tau, start.rhos
         elif start is not None:
@@ -62,7 +66,7 @@ class Penalties:
         return Penalties(tau, tau, rhos)
 
     def after(self, steps: int, rule: Balancing) -> "Penalties":
-        """Those so many steps later."""
+        """The penalties so many steps later, with τ nearer to its goal."""
         if self.tau == self.goal:
             return self
         tau = towards(self.tau, self.goal, rule.rate ** min(steps, 100))
@@ -74,20 +78,16 @@ class Penalties:
         """A new goal for τ and new ρ, from how each split has moved by this count of steps."""
         lag = min(MOST_LAG, max(1.0, steps / rule.early_steps))
         goal = self.tau * _correction(moved[0], rule.ratio * lag, rule.power, rule)
-        rhos = [1.0]
-        for rho, first, movement in list(zip(self.rhos, first_rhos(problem), moved, strict=True))[
-            1:
-        ]:
-            change = _correction(movement, rule.other_ratio, rule.other_power, rule)
-            if rule.in_jumps and 1 / rule.largest_change < change < rule.largest_change:
-                change = 1.0
-            rhos.append(min(max(rho / change, rule.least_rho * first), rule.most_rho * first))
-        return Penalties(self.tau, max(goal, 1e-9 * problem.coefficient_scale), tuple(rhos))
+        goal = max(goal, LEAST_TAU * problem.coefficient_scale)
+        others = zip(self.rhos[1:], first_rhos(problem)[1:], moved[1:], strict=True)
+        rhos = (_balanced_rho(rho, first, movement, rule) for rho, first, movement in others)
+        return Penalties(self.tau, goal, (1.0, *rhos))
 
 
 def first_rhos(problem: Analysis) -> tuple[float, ...]:
     """They give every penalty the same threshold, in the units of x."""
-    first, penalties = problem.gram_scale, len(problem.prior.penalties)
+    first = problem.gram_scale
+    penalties = len(problem.prior.penalties)
     return tuple(
         (first / scale) ** 0.5 if k < penalties else FIRST_BOX_RHO * first
         for k, scale in enumerate(problem.gram_scales)
@@ -102,6 +102,14 @@ def mean_coefficient(problem: Analysis, x: Array) -> float:
 def towards(value: float, goal: float, factor: float) -> float:
     """`goal`, or as near to it as `value` gets when it changes by this factor."""
     return min(value * factor, max(value / factor, goal))
+
+
+def _balanced_rho(rho: float, first_rho: float, moved: Movement, rule: Balancing) -> float:
+    change = _correction(moved, rule.other_ratio, 1.0 if rule.in_jumps else rule.power, rule)
+    if rule.in_jumps and 1 / rule.largest_change < change < rule.largest_change:
+        return rho
+    least, most = RHO_RANGE
+    return min(max(rho / change, least * first_rho), most * first_rho)
 
 
 def _correction(moved: Movement, ratio: float, power: float, rule: Balancing) -> float:

@@ -1,26 +1,48 @@
 """When to check the gap next."""
 
 import math
+from dataclasses import dataclass
 
 from gpucs.methods.base import Progress
 
-LONGEST_WAIT = 2.5  # the next check comes after at most this many times the steps so far
+
+@dataclass(frozen=True)
+class Tuning:
+    """Tuned on the problems of admm.py and near_circulant.py."""
+
+    # Steps before the first check: from a warm start, to a loose tol, and otherwise.
+    warm_wait: int = 10
+    loose_wait: int = 15
+    cold_wait: int = 20
+    shortest_wait: int = 4
+    longest_wait: float = 2.5  # the next check comes after at most this times the steps so far
+    target: float = 0.9  # the share of tol that the gap should have reached by then
+    usual_decay: float = 3.0
+    fastest_decay: float = 5.0
 
 
-def steps_to_next_check(progress: Progress, warm: bool, longest: float = LONGEST_WAIT) -> int:
+TUNING = Tuning()
+LOOSE_TOL = 1e-2
+
+
+def steps_to_next_check(progress: Progress, warm: bool, longest: float | None = None) -> int:
     """Extrapolate the gap, which falls about as a power of the count of steps, down to `tol`."""
     done, gap = progress.gaps[-1] if progress.gaps else (0, 1.0)
     if not done:
-        return 10 if warm else 15 if progress.tol >= 1e-2 else 20
-    growth = (gap / (0.9 * progress.tol)) ** (1 / decay(progress))
-    return max(4, math.ceil(done * (min(longest, max(1.08, growth)) - 1)))
+        if warm:
+            return TUNING.warm_wait
+        return TUNING.loose_wait if progress.tol >= LOOSE_TOL else TUNING.cold_wait
+    growth = (gap / (TUNING.target * progress.tol)) ** (1 / decay(progress))
+    growth = min(growth, longest or TUNING.longest_wait)
+    return max(TUNING.shortest_wait, math.ceil(done * (growth - 1)))
 
 
 def decay(progress: Progress) -> float:
-    """That power, between the last two checks."""
-    if len(progress.gaps) < 2 or not progress.gaps[-2][0]:
-        return 3.0
+    """The p for which the gap fell as steps⁻ᵖ between the last two checks, and at least one."""
+    if len(progress.gaps) < 2:
+        return TUNING.usual_decay
     (earlier, its_gap), (done, gap) = progress.gaps[-2:]
-    if done == earlier or not gap:
-        return 3.0
-    return min(5.0, max(1.0, math.log(its_gap / gap) / math.log(done / earlier)))
+    if not 0 < earlier < done or not gap:
+        return TUNING.usual_decay
+    power = math.log(its_gap / gap) / math.log(done / earlier)
+    return min(TUNING.fastest_decay, max(1.0, power))

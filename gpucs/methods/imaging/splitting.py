@@ -6,6 +6,8 @@ from gpucs import checks
 from gpucs.methods.base import Method
 from gpucs.problems.analysis import Analysis
 
+ROUGH_STEPS = 25  # tuned on blurs, tomographs and coils, with squares and with counts
+
 
 @dataclass(frozen=True)
 class Splitting(Method):
@@ -21,4 +23,4 @@ class Splitting(Method):
             raise ValueError(f"relaxation is {self.relaxation}; ADMM converges only below 2.")
 
     def rough_steps(self, problem: Analysis) -> int:
-        return 25  # tuned on blurs, tomographs and coils, with squares and with counts
+        return ROUGH_STEPS

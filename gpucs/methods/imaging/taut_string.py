@@ -10,6 +10,7 @@ from functools import partial
 
 from gpucs.backend import Array, cast
 from gpucs.methods.base import Method, Progress, Step
+from gpucs.methods.imaging.splitting import ROUGH_STEPS
 from gpucs.methods.momentum import momentum
 from gpucs.primitives.taut_string import denoise_line
 from gpucs.primitives.vectors import combine, dot
@@ -26,7 +27,7 @@ class TautString(Method):
     default_max_iter = 20_000
 
     def rough_steps(self, problem: Analysis) -> int:
-        return 1 if problem.A.tight else 25
+        return 1 if problem.A.tight else ROUGH_STEPS
 
     def refuse(self, problem: Analysis) -> str | None:
         term = problem.prior.sole_norm
@@ -45,7 +46,7 @@ class TautString(Method):
         y, y_residual = x, r  # the extrapolated point
         t = 1.0
         lipschitz = problem.typical_curvature
-        wait = 1 if A.tight else 5
+        wait = 1 if A.tight else CHECK_EVERY
         while True:
             for left in reversed(range(wait)):
                 descent = A.adjoint(y_residual)

@@ -81,9 +81,8 @@ class DualSearch:
             combine(1 / self.lam, y, 0.0, y, out=y)
         else:  # the method's own, in which the error of x is not magnified
             y[...] = point.y
-        return (
-            self._move_all(Duals(y, point.g), point) if self.moves_y(point) else Duals(y, point.g)
-        )
+        duals = Duals(y, point.g)
+        return self._move_all(duals, point) if self.moves_y(point) else duals
 
     def balance(self, duals: Duals) -> None:
         """Move y until the equality holds along the null space, if nothing else sees to that."""
@@ -93,22 +92,26 @@ class DualSearch:
             null.balance(duals.y, self.misfit.curvature(duals.y, self.lam), pushed)
 
     def move_fields(self, duals: Duals, rhos: Sequence[float], back_projection: Array) -> Fields:
-        """New fields for this y, from rounds in which the terms of the absorber's basis move."""
-        prior, allowed = self.prior, self._allowed_excess(duals)
+        """New fields for this y. The terms that share the absorber's basis move; others stay."""
+        prior = self.prior
+        allowed = self._allowed_excess(duals)
         radius = 1 + allowed / 2  # the rounds head for domains that are this much larger
         fields = [scaled(1 / radius, g) for g in duals.g]
         goal = with_precision(scaled(1 / radius, back_projection), fields[0].dtype)
 
         def is_enough(done: int, dual_norm: float) -> bool:
-            return not allowed < radius * dual_norm - 1 <= TUNING.patience / done * allowed
+            excess = radius * dual_norm - 1
+            is_within_hope = excess <= TUNING.patience / done * allowed  # which NaN is not
+            return excess <= allowed or not is_within_hope
 
         def rounds(moving: dict[int, float]) -> None:
-            terms, weights = [prior.terms[k] for k in moving], list(moving.values())
-            solve = pseudo_inverse(GramSum([term.transform for term in terms], weights), goal)
-            solver = partial(solve, weight=0.0)
-            moved = _rounds(
-                terms, weights, [fields[k] for k in moving], goal, solver, MOST_ROUNDS, is_enough
-            )
+            """Update the fields of these terms, each of which is given with its ρ."""
+            terms = [prior.terms[k] for k in moving]
+            weights = list(moving.values())
+            gram = GramSum([term.transform for term in terms], weights)
+            solve = partial(pseudo_inverse(gram, goal), weight=0.0)
+            starts = [fields[k] for k in moving]
+            moved = _rounds(terms, weights, starts, goal, solve, MOST_ROUNDS, is_enough)
             for k, g in zip(moving, moved, strict=True):
                 fields[k] = g
 
@@ -142,9 +145,11 @@ class DualSearch:
         return duals, back_projection
 
     def _move_all(self, duals: Duals, point: PrimalDual) -> Duals:
+        """Rounds that move y as well as the fields. y is overwritten."""
         A, y, target = self.given.A, duals.y, self.target
         goal = A.adjoint(with_precision(y, real_type(duals.g[0].dtype)))
-        system, weight = self.systems.system(goal.dtype, point.rhos), self._freedom()
+        system = self.systems.system(goal.dtype, point.rhos)
+        weight = self._freedom()
         allowed = 0.0
         if target.prior:
             allowed = TUNING.joint_share * target.tol * target.objective / (self.lam * target.prior)
@@ -159,10 +164,12 @@ class DualSearch:
             return dual_norm <= 1 + allowed
 
         fields = [copied(g) for g in duals.g]
-        terms, most = self.split_prior.terms, max(1, point.rounds)
-        fields = _rounds(terms, point.rhos, fields, goal, solve, most, is_enough)
-        factor, change = (-weight, A.forward(phi)) if change is None else (1.0, change)
-        combine(1.0, y, factor, with_precision(change, np.float64), out=y)
+        most = max(1, point.rounds)
+        fields = _rounds(self.split_prior.terms, point.rhos, fields, goal, solve, most, is_enough)
+        if change is None:
+            combine(1.0, y, -weight, with_precision(A.forward(phi), np.float64), out=y)
+        else:
+            combine(1.0, y, 1.0, with_precision(change, np.float64), out=y)
         if self.given.absorber is not None:
             return Duals(y, tuple(fields))
         duals = Duals(y, in_double(tuple(fields)))
@@ -172,8 +179,8 @@ class DualSearch:
     def _freedom(self) -> float:
         """The weight of AᴴA in a projection onto the equality."""
         freedom = TUNING.freedom if self.systems.exact else TUNING.iterative_freedom
-        balanced = (self.given.column_norms[0] / self.given.column_norm) ** 2
-        return freedom * self.target.prior / self.prior.size / self.lam or balanced
+        weight = freedom * self.target.prior / self.prior.size / self.lam
+        return weight or (self.given.column_norms[0] / self.given.column_norm) ** 2
 
     def _with_absorber(self) -> list[int]:
         """The penalties whose TᴴT is diagonal in the same basis as the absorber's."""
@@ -203,7 +210,8 @@ class DualSearch:
 
         Scaling y back by 1 + p costs about p times the prior, and p² times some curvature.
         """
-        target, prior = self.target, self.lam * self.target.prior
+        target = self.target
+        prior = self.lam * target.prior
         conjugates = 0.0
         if not self.prior.homogeneous:
             parts = zip(self.prior.terms, duals.g, strict=True)
@@ -214,11 +222,12 @@ class DualSearch:
             return 0.0
 
         def excess(curvature: float) -> float:
+            """The root of p·prior + p²·curvature = room."""
             return 2 * room / (prior + (prior**2 + 4 * room * curvature) ** 0.5)
 
-        p = excess(target.objective)
+        p = excess(target.objective)  # a first guess, at which the true curvature is measured
         loss = best - self.misfit.bound(duals.y, self.lam, 1 + p, conjugates)
-        return excess(max(loss - p * prior, 0.1 * target.objective * p * p) / (p * p))
+        return excess(max(loss - p * prior, 0.0) / (p * p))
 
 
 def _rounds(
