@@ -36,14 +36,17 @@ class Solved(NamedTuple):
     misfit: float  # ‖r‖
     prior_bound: float  # no x that meets σ has a smaller prior
 
+    def is_stuck(self, last: "Solved") -> bool:
+        """Whether the misfit has failed to fall."""
+        return self.misfit > (1 - 1e-4) * last.misfit
+
     def is_dead_end(self, last: "Solved") -> bool:
         """Whether a smaller λ has failed to lower the misfit, because no x can.
 
         The misfit also stands still where λ is far too large, but there the bound on the prior
         stands still with it.
         """
-        stuck = self.misfit > (1 - 1e-4) * last.misfit
-        return stuck and not 0 < self.prior_bound < 2 * last.prior_bound
+        return self.is_stuck(last) and not 0 < self.prior_bound < 2 * last.prior_bound
 
 
 @dataclass(frozen=True)
@@ -101,12 +104,16 @@ class Pareto(Method):
                 )
             if run.status == "max_iter":
                 return
+            is_tiny = lam < TINY_LAM * first_lam
+            is_lost = run.status == "stalled" and best.gap >= 1  # to rounding
+            if is_tiny and is_lost and last and now.is_stuck(last):
+                return  # a smaller λ would only make the duals overflow
 
             # The exact solution's residual is within √(2·absolute gap) of this one.
             uncertainty = math.sqrt(2 * best.gap * best.objective)
             if now.misfit - uncertainty > target:
                 high = lam
-                if lam < TINY_LAM * first_lam and last and now.is_dead_end(last):
+                if is_tiny and last and now.is_dead_end(last):
                     raise unreachable(wanted, now.misfit)
             elif now.misfit + uncertainty < target and sigma:
                 low = lam
