@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,16 @@ from gpucs.backend import Array
 from gpucs.cli import settings
 from gpucs.cli.companions import Place, read, suffix_of
 from gpucs.cli.recording import Recording
-from gpucs.instruments import Measurement, Scan, channels, mri, scans, tomography, trajectories
+from gpucs.instruments import (
+    Measurement,
+    Scan,
+    channels,
+    mri,
+    optics,
+    scans,
+    tomography,
+    trajectories,
+)
 from gpucs.instruments.base import Model
 from gpucs.instruments.grids import as_mask
 from gpucs.io.axes import TIME
@@ -71,7 +81,8 @@ class Instrument:
         given = {"mask": self._own("mask", place)}
         if a.operator == "blur":
             given |= {"psf": self._own("psf", place)} | ({"clean_psf": True} if a.clean_psf else {})
-            return Model("blurred", instruments.blurred, given)
+            older = partial(Model, "blurred", optics.blurred_in_format_one, given)
+            return Model("blurred", instruments.blurred, given, format_one=older)
         given["order"] = a.order or "C"
         if a.operator != "fourier":
             given["operator"] = a.operator

@@ -20,7 +20,9 @@ class Each(tuple[Any, ...]):
 def joined(model: Model, axis: int, like_first: bool) -> Model:
     """The model of one channel, for all of them. With `like_first`, they share its A."""
     function = partial(_measured, model.function, like_first)
-    return replace(model, function=function, given={**model.given, "channel_axis": axis})
+    given, older = {**model.given, "channel_axis": axis}, model.format_one
+    format_one = older and (lambda: joined(older(), axis, like_first))
+    return replace(model, function=function, given=given, format_one=format_one)
 
 
 def _measured(

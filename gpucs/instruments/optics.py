@@ -1,5 +1,6 @@
 """A camera or a microscope, known by its point spread function."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,31 @@ from gpucs.instruments.base import Measurement
 from gpucs.instruments.grids import as_mask
 from gpucs.operators import Convolution
 
+QUICK_PRIMES = 2, 3, 5, 7, 11, 13, 17
+LEAST_ROUNDED = 2**13  # pixels; a smaller scene is quick at any size
+
 
 def blurred(data: Any, psf: Any, *, mask: Any = None, clean_psf: bool = False) -> Measurement:
     """A picture or a volume, into which light has also spread from unknown surroundings.
 
-    `psf` is centred at index n // 2, and is scaled to a sum of one. x has a margin that wide, which
-    `picture` takes off. `mask` is true where a pixel can be trusted.
+    `psf` is centred at index n // 2, and is scaled to a sum of one. x has a margin that wide, or a
+    little more for a quick FFT, which `picture` takes off. `mask` is true where a pixel can be
+    trusted.
 
     `clean_psf` takes the background off a measured bead, and centres it. Without that, the result's
     `notes` say if it seems to need either.
     """
+    return _blurred(data, psf, mask, clean_psf, _quick_size)
+
+
+def blurred_in_format_one(data: Any, psf: Any, *, mask: Any = None) -> Measurement:
+    """The scene of a store of that format is no larger than the light needs."""
+    return _blurred(data, psf, mask, False, int)
+
+
+def _blurred(
+    data: Any, psf: Any, mask: Any, clean_psf: bool, rounded_up: Callable[[int], int]
+) -> Measurement:
     data, psf = np.squeeze(checks.raw_array("`data`", data)), checks.array("`psf`", psf)
     psf = psf if psf.ndim == data.ndim else np.squeeze(psf)
     if psf.ndim != data.ndim or not 1 <= data.ndim <= 3:
@@ -36,10 +52,12 @@ def blurred(data: Any, psf: Any, *, mask: Any = None, clean_psf: bool = False) -
         )
     notes = tuple((psfs.doubts_once_clean if clean_psf else psfs.doubts)(psf))
     psf = _trimmed(psf / total)
-    scene = np.add(data.shape, psf.shape) - 1
     box = tuple(
         slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in zip(psf.shape, data.shape, strict=True)
     )
+    least = np.add(data.shape, psf.shape) - 1
+    scene = tuple(map(rounded_up if least.prod() >= LEAST_ROUNDED else int, least))
+    psf = np.pad(psf, [(extra, 0) for extra in scene - least])  # which adds to the scene's far end
 
     def pick(values: Array, checked: bool = True) -> Array:
         return checks.fit("`data`", values, data.shape, "the picture")
@@ -48,6 +66,15 @@ def blurred(data: Any, psf: Any, *, mask: Any = None, clean_psf: bool = False) -
     if mask is None:
         return found
     return found.where(checks.fit("`mask`", as_mask(mask), data.shape, "`data`"))
+
+
+def _quick_size(size: int) -> int:
+    """The least from this one up whose FFT is quick: 127 takes five times as long as 128."""
+    rest = int(size)
+    for prime in QUICK_PRIMES:
+        while rest % prime == 0:
+            rest //= prime
+    return int(size) if rest == 1 else _quick_size(size + 1)
 
 
 def _trimmed(psf: Array) -> Array:

@@ -94,6 +94,14 @@ def test_a_blurred_colour_picture(run, flags):
     assert relative(load("x.png"), truth) < 0.4 * relative(load("b.png"), truth)
 
 
+def test_a_scene_is_rounded_up_to_a_quick_size_and_stays_in_place(rng):
+    world = rng.random((127, 94))
+    camera = instruments.blurred(seen(world), PSF)
+    scene = np.pad(world, [(0, 1), (0, 2)], constant_values=9)
+    np.testing.assert_allclose(camera.A @ scene, camera.b)
+    np.testing.assert_array_equal(camera.picture(scene), world[1:-2, 2:-2])
+
+
 def test_an_empty_psf_is_named():
     with pytest.raises(ValueError, match="`psf` is empty"):
         instruments.blurred(WORLD, np.zeros((3, 3)))
