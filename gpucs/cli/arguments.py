@@ -16,6 +16,8 @@ EXIT_CODES = (
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.fullmatch(r"unrecognized arguments: [^-].*\.tiff?", message, re.IGNORECASE):
+            message = "DATA is several files; name their folder, or put the pattern in quotes"
         say(f"error: {message}. See {self.prog} --help.")
         self.exit(BAD_INPUT)
 
@@ -37,7 +39,7 @@ def _spacing(text: str) -> tuple[float, ...]:
     try:
         return tuple(map(float, re.split("[xX×,]", text)))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of steps like 3,1,1") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers like 3,1,1") from None
 
 
 def _coil_axis(text: str) -> int | str:
@@ -83,7 +85,11 @@ def parser() -> argparse.ArgumentParser:
 
 def _reconstruct(sub: argparse.ArgumentParser) -> None:
     add = sub.add_argument
-    add("data", metavar="DATA", help="the measurements; any file may be given as FILE:VARIABLE")
+    add(
+        "data",
+        metavar="DATA",
+        help="the measurements: a file, FILE:VARIABLE, or TIFFs as a folder or a pattern in quotes",
+    )
     add(
         "-o",
         "--output",
@@ -107,7 +113,7 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         help="the decimal mark of text files: . or ,",
     )
 
-    known = "An ISMRMRD, fastMRI or Data Exchange file needs neither --matrix nor --operator."
+    known = "An instrument's own file, such as ISMRMRD or NXtomo, needs no --matrix or --operator."
     group = sub.add_argument_group("how it was measured", known)
     add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
     one("--matrix", metavar="FILE", help="a row for each measurement, a column for each pixel")
@@ -130,7 +136,7 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         help="of a matrix's pixels or a mask's values: by rows (C, the default), or as in MATLAB",
     )
     add("--mask", metavar="FILE", help="true where measured; by default, where DATA is not zero")
-    add("--psf", metavar="FILE", help="the point spread function of --operator blur")
+    add("--psf", metavar="FILE", help="the point spread function of --operator blur, or widefield")
     add("--clean-psf", action="store_true", help="take a measured PSF's background off; centre it")
     add(
         "--weights",
@@ -182,10 +188,21 @@ def _instruments(sub: argparse.ArgumentParser) -> None:
     add("--whiten", nargs="?", const=True, metavar="FILE", help="by this noise, or the scan's own")
     add("--coils", type=int, metavar="N", help="compress them to this many")
 
+    add = sub.add_argument_group("the optics of --psf widefield").add_argument
+    add("--na", type=float, help="the objective's numerical aperture")
+    add("--immersion", type=float, metavar="N", help="its refractive index: 1, 1.33 or 1.515")
+    add("--wavelength", type=_spacing, metavar="L,L", help="emitted in each channel, as in 461,525")
+    add("--voxel", type=_spacing, metavar="Z,Y,X", help="in the same unit; by default the file's")
+
     add = sub.add_argument_group("CT; lengths are in pixels").add_argument
     add("--angles", metavar="FILE", help="of the views; or START:STOP for even steps up to STOP")
     add("--degrees", action="store_true", help="the angles are in degrees, not radians")
     add("--center", type=_number_or_auto, metavar="D", help="the axis's detector, or auto")
     add("--detector-size", type=float, metavar="S", help="at the axis (1)")
     add("--air", type=int, metavar="N", help="level each view by N columns of air at each edge")
+    add("--flats", metavar="FILE", help="the open beam, which makes DATA intensities; or a number")
+    add("--darks", metavar="FILE", help="the detector without the beam; or a number")
+    add("--slices", metavar="A:B", help="only these rows of the detector, up to but without B")
+    add("--bin", type=int, metavar="N", help="average N rows and N columns of the detector")
+    add("--rings", action="store_true", default=None, help="take each detector's offset off")
     add("--source-distance", type=float, metavar="R", help="from the axis, for a fan beam")

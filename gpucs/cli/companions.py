@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
+from gpucs.cli.flags import WIDEFIELD
 from gpucs.cli.outcome import say
 from gpucs.instruments.tomography import EVEN_STEPS
 from gpucs.io.axes import SPACE, Axes
@@ -78,15 +79,21 @@ def read(arguments: Namespace, flag: str) -> Any:
     return _read(arguments, flag)[0]
 
 
+def number_or_file(source: str | None) -> float | str | None:
+    try:
+        return source and float(source)
+    except ValueError:
+        return source
+
+
 def _read(arguments: Namespace, flag: str) -> tuple[Any, Axes | None]:
     source = getattr(arguments, flag)
     if not isinstance(source, str) or (flag == "angles" and EVEN_STEPS.fullmatch(source)):
         return source, None
-    if flag in NUMBERS:
-        try:
-            return source if source == "auto" else float(source), None
-        except ValueError:
-            pass
+    if (flag, source) == ("psf", WIDEFIELD):
+        return source, None
+    if flag in NUMBERS and (source == "auto" or not isinstance(number_or_file(source), str)):
+        return number_or_file(source), None
     file = describe(source, arguments.decimal)
     if file.shown and (flag in GREY or file.shown.colour == file.colour):
         file = file.shown

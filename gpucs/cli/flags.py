@@ -2,23 +2,28 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
-from gpucs.instruments import scans, tomography
+from gpucs.instruments import radiographs, scans
+from gpucs.io.series import is_series
 
 SCAN, FOURIER, RADON = "an instrument's own file", "--operator fourier", "--operator radon"
+WIDEFIELD = "widefield"  # in place of a file for --psf
 NEEDS = {  # flags that mean something only beside one of some others
     "rows": ["--matrix"],
     "shape": ["--matrix", "--trajectory", RADON, SCAN],
     "order": ["--matrix", "--mask"],
     **dict.fromkeys(("coil_axis", "maps", "trajectory"), [FOURIER]),
     **dict.fromkeys(scans.COILS, [FOURIER, SCAN]),
-    **dict.fromkeys(set(tomography.OPTIONS) - {"shape"}, [RADON, SCAN]),
+    **dict.fromkeys(set(scans.CT) - {"shape"}, [RADON, SCAN]),
     **dict.fromkeys(("scheduler", "workers"), ["--stack-axis", "a scan and -o OUT.zarr"]),
     **dict.fromkeys(("noise", "real", "spacing"), ["--prior tv"]),
     **dict.fromkeys(("stack_axis", "weights", "axes"), ["--operator", "--matrix"]),
     "channel_axis": ["--prior tv and an --operator or --matrix"],
     "mask": ["--operator on a grid"],
-    **dict.fromkeys(("psf", "clean_psf"), ["--operator blur"]),
+    "psf": ["--operator blur"],
+    **dict.fromkeys(("voxel", "wavelength", "na", "immersion"), ["--psf widefield"]),
+    "clean_psf": ["--operator blur and a measured --psf"],
     "background": ["--noise poisson"],
     "undecimated": ["--prior wavelet"],
 }
@@ -31,6 +36,10 @@ def is_store(arguments: Namespace) -> bool:
 
 
 def is_scan(arguments: Namespace) -> bool:
+    """Whether DATA is read as an instrument's recording, and not as a plain array."""
+    if arguments.operator == "radon":
+        is_raw = any(getattr(arguments, name) is not None for name in radiographs.OPTIONS)
+        return is_raw or (is_series(arguments.data) and arguments.stack_axis is None)
     return arguments.matrix is None and arguments.operator is None
 
 
@@ -38,11 +47,12 @@ def check_flags(arguments: Namespace) -> None:
     a, scan = arguments, is_scan(arguments)
     values = {name: v for name, v in vars(a).items() if v is not None and v is not False}
     given = {f"--{name.replace('_', '-')}" for name in values}
-    given |= {f"--{name} {values.get(name)}" for name in ("operator", "prior", "noise")}
+    given |= {f"--{name} {values.get(name)}" for name in ("operator", "prior", "noise", "psf")}
     facts = {
         SCAN: scan,
         "a scan and -o OUT.zarr": scan and is_store(a),
         "--prior tv and an --operator or --matrix": a.prior == "tv" and not scan,
+        "--operator blur and a measured --psf": a.operator == "blur" and a.psf != WIDEFIELD,
         "--operator on a grid": a.operator not in (None, "radon") and a.trajectory is None,
     }
     given |= {fact for fact, holds in facts.items() if holds}
@@ -51,12 +61,28 @@ def check_flags(arguments: Namespace) -> None:
         if name in values and not is_harmless and given.isdisjoint(needs):
             flag = name.replace("_", "-")
             raise ValueError(f"--{flag} works only with {' or '.join(needs)}; leave it out.")
+    if scan and a.operator is not None:
+        _require_plain_projections(values)
     if a.matrix is not None and a.shape is None and a.prior != "l1":
         raise ValueError("--matrix needs the shape of the image, as in --shape 64x64.")
     for operator, name in (("blur", "psf"), ("radon", "angles")):
         if a.operator == operator and name not in values:
             raise ValueError(f"--operator {operator} needs --{name}.")
+    if a.psf == WIDEFIELD and None in (a.na, a.immersion):
+        raise ValueError("--psf widefield needs the objective's --na, and its --immersion.")
     if a.preview and (is_store(a) or a.plot is not None):
         raise ValueError("--preview has no gap to store or plot; write it to a file such as .tif.")
     if a.whiten is True and not scan:
         raise ValueError("DATA has no noise scan of its own; name a file of noise after --whiten.")
+
+
+def _require_plain_projections(values: dict[str, Any]) -> None:
+    """Raw projections have one layout, and what they weigh follows from their counts."""
+    if values.get("stack_axis", 1) not in (1, -2):
+        raise ValueError("Raw projections are (view, row, detector), so --stack-axis must be 1.")
+    for name in ("weights", "axes", "channel_axis"):
+        if values.get(name, "auto") != "auto":
+            raise ValueError(
+                f"--{name.replace('_', '-')} works only with one array of line integrals, and not "
+                "with a folder, --flats, --slices or --bin; leave it out."
+            )

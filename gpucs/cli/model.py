@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpucs import instruments
-from gpucs.backend import Array
-from gpucs.cli import settings
-from gpucs.cli.companions import Place, read, suffix_of
+from gpucs.backend import Array, select
+from gpucs.cli import microscope, settings
+from gpucs.cli.companions import Place, number_or_file, read, suffix_of
+from gpucs.cli.devices import chosen
+from gpucs.cli.flags import WIDEFIELD, is_store
 from gpucs.cli.recording import Recording
 from gpucs.instruments import (
     Measurement,
@@ -33,10 +35,20 @@ Maps = tuple[Array | None, tuple[str, ...]]  # and any notes on them
 
 
 def open_scan(arguments: Namespace) -> Scan:
-    names = *scans.COILS, *tomography.OPTIONS
+    names = *scans.COILS, *scans.CT
     options = {name: getattr(arguments, name) for name in names}
     options |= {name: read(arguments, name) for name in ("whiten", "angles")}
-    return instruments.read_scan(arguments.data, **options)
+    options |= {name: number_or_file(getattr(arguments, name)) for name in ("flats", "darks")}
+    scan = instruments.read_scan(arguments.data, **options)
+    assert isinstance(scan.measure, Model)
+    return replace(scan, measure=_on_its_device(scan.measure, arguments))
+
+
+def _on_its_device(model: Model, arguments: Namespace) -> Model:
+    """A stack's workers choose their own."""
+    if is_store(arguments) or not model.is_heavy:
+        return model
+    return replace(model, device=select(chosen(arguments)))
 
 
 class Instrument:
@@ -61,6 +73,7 @@ class Instrument:
             model = _tomograph(model, samples)
         elif self.arguments.operator == "fourier" and not is_as_released:
             model = self._scanner(model, samples, maps)
+        model = _on_its_device(model, self.arguments)
         if channel is None:
             return model
         lacks_maps = {**model.given, **model.estimates}.get("maps", False) is None
@@ -79,6 +92,9 @@ class Instrument:
             given["angles"] = tomography.even_steps(self.files["angles"], len(np.atleast_1d(data)))
             return Model("projections", instruments.projections, given)
         given = {"mask": self._own("mask", place)}
+        if a.psf == WIDEFIELD:
+            axes, outer = self.recording.axes, self.recording.outer
+            return microscope.model(a, axes, outer, self.recording.channel, place, given["mask"])
         if a.operator == "blur":
             given |= {"psf": self._own("psf", place)} | ({"clean_psf": True} if a.clean_psf else {})
             older = partial(Model, "blurred", optics.blurred_in_format_one, given)

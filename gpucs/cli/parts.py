@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ class Parts:
     kind: str = "slices"
     options: Callable[[int, Measurement], dict[str, Any]] = field(default=lambda *_: {})
     source: Stored | None = None  # the picture that the answer restores
+    files: tuple[Path, ...] = ()  # that are read, beside those that flags name
 
 
 def of_scan(scan: Scan) -> Parts:
@@ -36,13 +38,19 @@ def of_scan(scan: Scan) -> Parts:
     counters = axes.but(axis for axis in axes if axis.name not in ("x", "y", "z")).without_ones()
     picture = axes.but(axis for axis in axes if axis.name in ("x", "y", "z"))
     labels = _labels(counters) if counters.each else ["slice 0"]
-    return Parts(labels, lambda k: scan[k], lambda x: (x if is_stack else x[0], axes), picture)
+
+    def assemble(x: Array) -> tuple[Array, Axes]:
+        return x if is_stack else x[0], axes
+
+    return Parts(labels, lambda k: scan[k], assemble, picture, files=scan.files)
 
 
 def of_volume(scan: Scan) -> Parts:
     assert scan.axes is not None
     axes = scan.axes
-    return Parts(["the volume"], lambda _: scan.whole(), lambda x: (x[0], axes), axes)
+    return Parts(
+        ["the volume"], lambda _: scan.whole(), lambda x: (x[0], axes), axes, files=scan.files
+    )
 
 
 def of_array(arguments: Namespace, data: Stored) -> Parts:

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 import gpucs
-from gpucs.backend import Array
+from gpucs.backend import Array, to_host
 from gpucs.cli.solving import Run
 from gpucs.instruments import Measurement
 
@@ -20,7 +20,7 @@ class Preview(Run):
         started, options = time.perf_counter(), self._options(index, found)
         taken = {name: options[name] for name in TAKEN if name in options}
         taken["real"] = self.arguments.real or self.arguments.nonneg
-        x = gpucs.preview(found.A, found.b, **taken)
+        x = to_host(gpucs.preview(found.A, found.b, **taken))
         x = np.maximum(x, 0) if self.arguments.nonneg else x
         self.residuals[index] = found.residual(x, options)
         self.pictures[index] = found.picture(x)

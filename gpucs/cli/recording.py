@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from gpucs import checks
-from gpucs.cli import settings
+from gpucs.cli import microscope, settings
 from gpucs.cli.companions import Companion
+from gpucs.cli.flags import WIDEFIELD
 from gpucs.io import bart, tiff_axes
 from gpucs.io.axes import SPACE, TIME, Axes, Axis
 from gpucs.io.reading import describe
@@ -29,12 +30,14 @@ def opened(arguments: Namespace) -> Stored:
             "--noise poisson needs counts, but a PNG or JPEG is read as values from 0 to 1. Save "
             "the counts as .tif or .npy."
         )
+    heeded = ("fourier",) if "bart" in data.axes.header else RESTORING
     if arguments.axes is not None:
         relabel = _as_barts if arguments.operator == "fourier" else _relabelled
-        return replace(data, named=relabel(data.axes, arguments.axes))
-    heeded = ("fourier",) if "bart" in data.axes.header else RESTORING
-    if arguments.operator not in heeded or settings.resumes_format_one(arguments):
-        return replace(data, named=None)
+        data = replace(data, named=relabel(data.axes, arguments.axes))
+    elif arguments.operator not in heeded or settings.resumes_format_one(arguments):
+        data = replace(data, named=None)
+    if arguments.voxel is not None:
+        return replace(data, named=microscope.with_voxel(arguments, data.axes))
     return data
 
 
@@ -112,6 +115,8 @@ class Recording:
 
     def _unblurred(self, others: list[int], count: int) -> list[int]:
         """Light spreads in space alone. `count` is that of all the axes, in space or not."""
+        if self.arguments.psf == WIDEFIELD:
+            return others
         psf = describe(self.arguments.psf, self.arguments.decimal)
         shape = checks.without_ones(psf.shape[:-1] if psf.colour else psf.shape)
         wanted = count - len(others)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import gpucs
-from gpucs.backend import Array
+from gpucs.backend import Array, to_host
 from gpucs.backend.interrupts import ctrl_c_deferred
 from gpucs.cli import flags, memory, settings
 from gpucs.cli.outcome import INTERRUPTED, exit_code, say
@@ -23,8 +23,8 @@ from gpucs.cli.parts import Parts
 from gpucs.errors import require
 from gpucs.instruments import Measurement
 from gpucs.instruments.base import listed
+from gpucs.instruments.frames import files_of
 from gpucs.io import writing
-from gpucs.io.reading import locate
 from gpucs.plotting import figure
 from gpucs.result import Result
 
@@ -59,7 +59,7 @@ class Run:
         x, self.axes = parts.assemble(np.broadcast_to(0, (count, *self.first.shape)))
         self.is_colour = self.axes.names[-1] == "colour"
         sources = (getattr(arguments, name) for name in flags.FILES)
-        inputs = [locate(source)[0] for source in sources if isinstance(source, str)]
+        inputs = [*parts.files, *(file for source in sources for file in files_of(source))]
         writing.check_output(self.output, x.shape, self.is_colour, inputs, self.first.b.itemsize)
         self.plot = None if arguments.plot is None else self._plot_path(inputs)
         self.options = settings.options(arguments, self.first)
@@ -129,7 +129,7 @@ class Run:
         result = call(found.b, **options)
         self.is_interrupted |= result.status == "interrupted"
         with ctrl_c_deferred():
-            self.pictures[index] = found.picture(result.x)
+            self.pictures[index] = found.picture(to_host(result.x))
             self.results[index] = replace(result, x=None)
             self.residuals[index] = found.residual(result.x, options)
 
@@ -138,7 +138,9 @@ class Run:
         call, options = self._call(self.start, self.first)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            call(np.zeros_like(self.first.b), **options | {"max_iter": 0, "progress": False})
+            call(
+                np.zeros_like(to_host(self.first.b)), **options | {"max_iter": 0, "progress": False}
+            )
 
     def _finish(self) -> int:
         results, labels = self.results, self.parts.labels

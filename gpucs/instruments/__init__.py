@@ -10,8 +10,9 @@ from gpucs.instruments.grids import sampled
 from gpucs.instruments.mri import cartesian
 from gpucs.instruments.optics import blurred
 from gpucs.instruments.scans import read_scan
-from gpucs.instruments.tomography import projections
 from gpucs.instruments.trajectories import on_trajectory
+from gpucs.instruments.views import projections
+from gpucs.instruments.widefield import widefield_psf
 
 __all__ = [
     "Measurement",
@@ -23,4 +24,5 @@ __all__ = [
     "read_scan",
     "sampled",
     "single_pixel",
+    "widefield_psf",
 ]

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Shape, to_host
+from gpucs.backend import CPU, Array, Device, Shape, device_of, to_host
 from gpucs.io.axes import Axes
 from gpucs.io.stored import Stored
 from gpucs.operators import Operator
@@ -48,19 +49,18 @@ class Measurement:
         return x[self.box]
 
     def where(self, keep: Array) -> "Measurement":
-        """Only the measurements where `keep`, in the shape of b, is true."""
+        """Only the measurements where `keep`, on the host and in the shape of b, is true."""
         if keep.all():
             return self
 
         def pick(values: Array, checked: bool = True) -> Array:
-            return self.pick(values, checked)[keep]
+            return where_true(self.pick(values, checked), keep)
 
         def weigh() -> Array | None:
-            return None if self.weights is None else self.weights[keep]
+            return None if self.weights is None else where_true(self.weights, keep)
 
-        return replace(
-            self, A=self.A.rows(keep.reshape(-1)), b=self.b[keep], pick=pick, weigh=weigh
-        )
+        A, b = self.A.rows(keep.reshape(-1)), where_true(self.b, keep)
+        return replace(self, A=A, b=b, pick=pick, weigh=weigh)
 
     def fitted(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """The `options` of a call, with their weights and their background in the shape of b.
@@ -114,8 +114,12 @@ class Model:
     estimates: Mapping[str, Any] = field(default_factory=dict, repr=False)
     notes: tuple[str, ...] = ()
     format_one: Callable[[], "Model"] | None = field(default=None, repr=False)  # if it differs
+    is_heavy: bool = False  # whether measuring is work enough for a GPU
+    device: Device = CPU  # that does such work
 
     def __call__(self, data: Array) -> Measurement:
+        if self.is_heavy and self.device != CPU:
+            data = self.device.put(data)
         return self.function(data, **{**self.given, **self.estimates})
 
 
@@ -146,6 +150,7 @@ class Scan:
     notes: tuple[str, ...] = ()
     sliced: bool = True  # whether even one slice keeps its axis in an answer
     axes: Axes | None = field(default=None, repr=False)
+    files: tuple[Path, ...] = field(default=(), repr=False)  # that it reads, beside its own
 
     def __len__(self) -> int:
         return self.data.shape[0]
@@ -160,6 +165,12 @@ class Scan:
         if not self.joined:
             raise ValueError("The slices of this scan were measured apart; solve each of them.")
         return self.measure(self.data[...].swapaxes(0, 1))
+
+
+def where_true(values: Array, keep: Array) -> Array:
+    """`values[keep]`, wherever each of them is."""
+    with (device := device_of(values)).active():
+        return values[device.put(keep)]
 
 
 def spread(count: int) -> list[int]:

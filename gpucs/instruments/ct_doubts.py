@@ -57,7 +57,7 @@ def of_values(views: Array) -> Iterator[str]:
     if low >= 0 and air > max(BRIGHTEST * high, middle + NOT_AIR[0] * high):
         yield (
             "`data` is highest at the detector's edge, as counts are, but is taken for line "
-            "integrals; pass minus the logarithm of its ratio to the open beam"
+            "integrals; pass `flats`, or minus the logarithm of its ratio to the open beam"
         )
     elif max(high, abs(air)) < -NOT_AIR[1] * low:
         yield "`data` is negative, but line integrals of attenuation are not; is its sign wrong?"
@@ -99,7 +99,7 @@ def _ends_elsewhere(views: Array, geometry: Geometry) -> bool:
     )
 
 
-def of_axis(views: Array, geometry: Geometry) -> Iterator[str]:
+def of_axis(views: Array, geometry: Geometry, binned: int) -> Iterator[str]:
     """For an axis that was given, or taken to be in the middle."""
     is_wide = geometry.is_parallel and 2 * math.pi - geometry.widest_gap > WIDE_TURN
     if not (is_wide or geometry.is_full_turn):
@@ -109,10 +109,16 @@ def of_axis(views: Array, geometry: Geometry) -> Iterator[str]:
     except AxisNotFound:
         return
     if abs(found - geometry.center) > OFF_AXIS[0] + OFF_AXIS[1] * geometry.detectors:
+        found, given = (as_recorded(center, binned) for center in (found, geometry.center))
         yield (
             f"the views turn about detector {found:.1f}, but the rotation axis is taken to be at "
-            f"{geometry.center:g}; pass `center='auto'`"
+            f"{given:g}; pass `center='auto'`"
         )
+
+
+def as_recorded(place: float, binned: int) -> float:
+    """A place on the detector, counted in the columns that it had before they were binned."""
+    return (place + 0.5) * binned - 0.5
 
 
 def of_field(views: Array, geometry: Geometry, plane: Shape, levelled: bool) -> Iterator[str]:

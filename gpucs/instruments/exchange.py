@@ -1,5 +1,6 @@
 """Data Exchange: a synchrotron's counts as (view, slice, detector), with flats and darks."""
 
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 from gpucs.backend import Array
 from gpucs.instruments import radiographs
 from gpucs.instruments.base import Scan
+from gpucs.instruments.frames import Frames
 from gpucs.io import hdf5
 from gpucs.io.axes import MILLIMETRES, length_unit, positive
 
-FRAMES = "data", "data_white", "data_dark"
 DARK_LEVEL = "process/acquisition/dark_fields/dark_field_value"
 PIXEL_SIZES = (  # at the sample, as the format's versions name it
     "measurement/instrument/detector/actual_pixel_size_x",
@@ -20,96 +21,82 @@ PIXEL_SIZES = (  # at the sample, as the format's versions name it
 )
 
 
-def read(path: Path, file: Any, angles: Any = None, degrees: bool = False, **geometry: Any) -> Scan:
+def read(path: Path, file: Any, **options: Any) -> Scan:
     group = file["exchange"]
-    if group["data"].ndim != 3:
-        raise ValueError(f"its data has shape {group['data'].shape}, not (view, slice, detector)")
-    if "data_white" not in group:
+    data = hdf5.follow(file, "exchange/data")
+    if data.ndim != 3:
+        raise ValueError(f"its data has shape {data.shape}, not (view, slice, detector)")
+    views, flats, darks = (_frames(path, group, k) for k in ("data", "data_white", "data_dark"))
+    if views is None:
+        raise ValueError("its data is empty")
+    if flats is None and "flats" not in options:
         raise ValueError(
-            "it has no flats, exchange/data_white. If it holds line integrals, name "
+            "it has no flats, exchange/data_white; pass `flats`. If it holds line integrals, name "
             f"{path.name}:exchange/data and pass `operator='radon'`"
         )
     notes: list[str] = []
-    if angles is None:
-        angles, degrees = _angles(group, notes)
-    counts, white, dark = (_Frames(group, name) for name in FRAMES)
-    for frames in (white, dark):
-        frames.require_like(counts)
-    level = _dark_level(file, dark)
-    gain = white.some().max(axis=0) - dark.some().min(axis=0) - level
+    if "angles" not in options:
+        if "theta" not in group:
+            raise ValueError("it has no angles, exchange/theta; pass `angles`")
+        theta = np.ravel(group["theta"])
+        options |= {"angles": theta, "degrees": in_degrees(theta, group["theta"].attrs, notes)}
+    found = radiographs.Radiographs(
+        views,
+        flats,
+        darks,
+        _dark_level(file, darks),
+        length(file, PIXEL_SIZES),
+        tuple(notes),
+        tuple(hdf5.sources_of(data)),
+    )
+    return radiographs.scan_of(found, **options)
 
-    def row(index: int) -> tuple[Array, ...]:
+
+def _frames(path: Path, group: Any, name: str) -> Frames | None:
+    """Flats and darks may be a single frame, or be missing."""
+    if (values := hdf5.follow(group, name)) is None or not values.size:
+        return None
+    if (dims := values.ndim) not in (2, 3):
+        raise ValueError(f"its {name} has shape {values.shape}, which is not that of frames")
+    by_rows = hdf5.text(values.attrs.get("axes", group["data"].attrs.get("axes", "")))[:1] == "y"
+    count, rows, detectors = values.shape if dims == 3 else (1, *values.shape)
+    if by_rows and dims == 3:
+        count, rows = rows, count
+
+    def part(key: Any) -> Array:
         with hdf5.opened(path) as again:
-            return tuple(_Frames(again["exchange"], name).row(index) for name in FRAMES)
+            return np.atleast_2d(again["exchange"][name][key]).astype(np.float32)
 
-    found = radiographs.Radiographs(counts.shape, row, gain, level, _pixel(file), tuple(notes))
-    return radiographs.scan_of(found, angles, degrees, **geometry)
+    def row(index: int) -> Array:
+        index = min(index, rows - 1)
+        return part(index if by_rows or dims == 2 else np.s_[:, index])
 
+    def frame(index: int) -> Array:
+        return part(() if dims == 2 else np.s_[:, index] if by_rows else index)
 
-class _Frames:
-    """A dataset of counts. Flats and darks may be a single frame, and darks may be missing."""
-
-    def __init__(self, group: Any, name: str) -> None:
-        self.name, self.values = name, group.get(name)
-        if self.values is None or not self.values.size:
-            self.values = np.zeros((1, 1), np.float32)
-        order = getattr(self.values, "attrs", {}).get("axes", group["data"].attrs.get("axes", ""))
-        self.by_rows = _text(order).startswith("y") or self.values.ndim == 2
-        sizes = self.values.shape
-        if len(sizes) not in (2, 3):
-            raise ValueError(f"its {name} has shape {sizes}, which is not that of frames")
-        if len(sizes) == 2:
-            self.shape = sizes[0], 1, sizes[1]
-        else:
-            self.shape = sizes if self.by_rows else (sizes[1], sizes[0], sizes[2])
-
-    def require_like(self, counts: "_Frames") -> None:
-        own, wanted = self.shape[::2], counts.shape[::2]
-        if own != wanted and (own != (1, 1) or self.name == "data_white"):
-            raise ValueError(
-                f"its views have {wanted} pixels, but its {self.name} {own}; they must be alike"
-            )
-
-    def row(self, index: int) -> Array:
-        index = min(index, self.shape[0] - 1)
-        rows = self.values[index] if self.by_rows else self.values[:, index]
-        return np.atleast_2d(rows).astype(np.float32)
-
-    def some(self) -> Array:
-        """The first frame, the middle one and the last."""
-        if self.values.ndim == 2:
-            return np.asarray(self.values, np.float32)[None]
-        numbers = sorted({0, self.shape[1] // 2, self.shape[1] - 1})
-        frames = (self.values[:, k] if self.by_rows else self.values[k] for k in numbers)
-        return np.stack(list(frames)).astype(np.float32)
+    return Frames(f"its {name}", (count, rows, detectors), row, frame)
 
 
-def _dark_level(file: Any, dark: _Frames) -> float:
+def _dark_level(file: Any, darks: Frames | None) -> float:
     """Where no darks are taken, their level is among the settings."""
-    if DARK_LEVEL not in file or dark.some().any():
+    if DARK_LEVEL not in file or (darks is not None and darks.some().any()):
         return 0.0
     return positive(np.ravel(file[DARK_LEVEL])[0]) or 0.0
 
 
-def _pixel(file: Any) -> float | None:
-    for dataset in (file[name] for name in PIXEL_SIZES if name in file):
-        unit = length_unit(_text(dataset.attrs.get("units", "")))
-        if unit in MILLIMETRES and (size := positive(np.ravel(dataset)[0])):
+def length(group: Any, names: Iterable[str]) -> float | None:
+    """The first of these datasets that has a known unit, in millimetres."""
+    for dataset in (item for name in names if (item := group.get(name)) is not None):
+        unit = length_unit(hdf5.text(dataset.attrs.get("units", "")))
+        if unit in MILLIMETRES and (size := positive(np.ravel(dataset[()])[0])):
             return size * MILLIMETRES[unit]
     return None
 
 
-def _angles(group: Any, notes: list[str]) -> tuple[Array, bool]:
-    """The angles, and whether they are in degrees."""
-    if "theta" not in group:
-        raise ValueError("it has no angles, exchange/theta; pass `angles`")
-    theta, units = np.ravel(group["theta"]), _text(group["theta"].attrs.get("units", "")).lower()
+def in_degrees(angles: Array, attributes: Mapping[str, Any], notes: list[str]) -> bool:
+    """Whether the angles are in degrees. A guess is added to the notes."""
+    units = hdf5.text(attributes.get("units", "")).lower()
     if not units.startswith(("deg", "rad")):
-        units = "degrees" if np.ptp(theta) > 2 * np.pi + 0.1 else "radians"
+        units = "degrees" if np.ptp(angles) > 2 * np.pi + 0.1 else "radians"
         notes.append(f"taking its angles, which have no units, for {units}; `angles` overrules it")
-    return theta, units.startswith("deg")
-
-
-def _text(value: Any) -> str:
-    value = np.ravel(value)[0]
-    return value.decode() if isinstance(value, bytes) else str(value)
+    return units.startswith("deg")

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Shape
+from gpucs.backend import Array, Shape, device_of, to_host
 from gpucs.instruments import ct_doubts, sinograms
 from gpucs.instruments.base import Measurement, Model, listed, spread
+from gpucs.instruments.rings import offsets
 from gpucs.instruments.rotation import AxisNotFound, filled_mean, find_axis
 from gpucs.operators import Radon
 from gpucs.operators.geometry import Geometry, radians
 
-OPTIONS = "angles", "degrees", "shape", "center", "detector_size", "source_distance", "air"
+BEAM = "center", "detector_size", "source_distance"
+OPTIONS = "angles", "degrees", "shape", *BEAM, "air", "rings"
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 EVEN_STEPS = re.compile(f"({NUMBER}):({NUMBER})")
 NOTHING = "`data` holds only NaN: it had no beam, or nothing was measured."
@@ -24,32 +27,13 @@ LARGEST_ANGLE = 1e12  # beyond which rounding leaves no direction
 ONE_AXIS = 3.0  # detectors, within which the slices of one scan show their axis
 
 
-def projections(
-    data: Any,
-    angles: Any,
-    *,
-    degrees: bool = False,
-    shape: Any = None,
-    center: float | str | None = None,
-    detector_size: float = 1.0,
-    source_distance: float | None = None,
-    air: int | None = None,
-) -> Measurement:
-    """Line integrals as (view, detector), or (view, slice, detector) for one volume.
-
-    A NaN is a measurement that is missing. `shape` is that of a slice, by default a square as wide
-    as the detector. `center` may be "auto". `air` levels each view by that many detectors at each
-    edge. The other arguments are those of `operators.Radon`.
-
-    The result's `weights` leave out views without beam and faulty detectors, and allow for photon
-    noise if it shows. Its `notes` name any doubt about the model.
-    """
+def of_line_integrals(data: Any, angles: Any, **options: Any) -> Measurement:
+    """`data` is (view, detector) or (view, slice, detector). See `tomograph` for the rest."""
     data = checks.array("`data`", data, finite=False)
-    beam: dict[str, Any] = {"detector_size": detector_size, "source_distance": source_distance}
-    model = tomograph([data], angles, degrees=degrees, shape=shape, center=center, air=air, **beam)
+    model = tomograph([to_host(data)], angles, **options)
     found = sinogram(data, **{**model.given, **model.estimates}, mend=False)
-    shared = found.shared and center != "auto" and air is None
-    return replace(found, notes=model.notes + found.notes, shared=shared)
+    is_fitted = options.get("center") == "auto" or options.get("air") or options.get("rings")
+    return replace(found, notes=model.notes + found.notes, shared=found.shared and not is_fitted)
 
 
 def tomograph(
@@ -60,12 +44,15 @@ def tomograph(
     shape: Any = None,
     center: float | str | None = None,
     air: int | None = None,
+    rings: bool = False,
     counted: bool = False,
+    binned: int = 1,
     **beam: Any,
 ) -> Model:
     """How to measure each slice of a scan, from `samples` of it: one sinogram or a few.
 
-    `counted` says that they were computed from the instrument's own counts.
+    `counted` says that they were computed from the instrument's own counts, and `binned` how many
+    of its detectors make one of theirs.
     """
     samples = [np.atleast_1d(checks.array("`data`", data, finite=False)) for data in samples]
     angles = view_angles(angles, degrees, len(samples[0]))
@@ -84,6 +71,8 @@ def tomograph(
         "counted": counted,
         **beam,
     }
+    if checks.flag("`rings`", rings):  # a store records whatever is given
+        given["rings"] = True
 
     blank = sinograms.blank_views(some)
     some[blank] = np.nan
@@ -103,7 +92,7 @@ def tomograph(
     views = filled_mean(_without(some, sinograms.faulty_detectors(some, geometry, peak)))
     seen = ~np.isnan(views).any(axis=1)
     views, seeing = views[seen], replace(geometry, angles=angles[seen])
-    of_axis = [_axis_note(views, seeing)] if is_wanted else [*ct_doubts.of_axis(views, seeing)]
+    of_axis = [*(_axis_note if is_wanted else ct_doubts.of_axis)(views, seeing, binned)]
     views = _levelled(views, geometry, air)
     plane = _plane(shape, geometry, widen=counted and _is_offset(views, seeing))
     if not notes:  # else these would follow from the same cause
@@ -112,7 +101,7 @@ def tomograph(
         notes += of_axis
     estimates = {"center": geometry.center, "shape": plane, "blank_views": blank, "peak": peak}
     estimates["photon_noise"] = counted or sinograms.has_photon_noise(some)
-    return Model("sinogram", sinogram, given, estimates, tuple(notes))
+    return Model("sinogram", sinogram, given, estimates, tuple(notes), is_heavy=rings)
 
 
 def sinogram(
@@ -125,11 +114,16 @@ def sinogram(
     peak: float,
     photon_noise: bool,
     counted: bool,
+    rings: bool = False,
     mend: bool = True,
     **beam: Any,
 ) -> Measurement:
-    """Faulty measurements leave A and b if they are to `mend`, and else get a weight of zero."""
-    data = checks.array("`data`", data, finite=False)
+    """Faulty measurements leave A and b if they are to `mend`, and else get a weight of zero.
+
+    They are looked for on the host. b and the weights are on the device of `data`.
+    """
+    given = checks.array("`data`", data, finite=False)
+    data, device = to_host(given), device_of(given)
     known = ~np.isnan(data)
     if not known.any():
         raise ValueError(NOTHING)
@@ -143,6 +137,11 @@ def sinogram(
     sound = ~(is_blank[:, None, None] | faulty | struck).reshape(data.shape)
     b = _levelled(data, A.geometry, air)
     known &= ~np.isnan(b)
+    if rings:
+        with device.active():
+            usable = (known & sound).reshape(rows.shape)
+            real = (given if air is None else device.put(b)).real.reshape(rows.shape)
+            b = b - offsets(real, usable).reshape(b.shape[1:])
 
     cure = "leaving out" if mend else "its `weights` leave out"
     notes = []
@@ -162,11 +161,13 @@ def sinogram(
 
     def weigh() -> Array | None:
         if photon_noise:  # the variance of a line integral is one over its count
-            return np.where(sound, np.exp(-np.maximum(b.real, 0)), 0)
-        return None if mend or sound.all() else sound.astype(b.real.dtype)
+            return device.put(np.where(sound, np.exp(-np.maximum(b.real, 0)), 0))
+        return None if mend or sound.all() else device.put(sound.astype(b.real.dtype))
 
     keep = known & sound if mend else known
-    return Measurement(A, b, pick, tuple(notes), shared=bool(keep.all()), weigh=weigh).where(keep)
+    there = given if b is data else device.put(b)
+    found = Measurement(A, there, pick, tuple(notes), shared=bool(keep.all()), weigh=weigh)
+    return found.where(keep)
 
 
 def share_an_axis(samples: list[Array], angles: Any, degrees: bool) -> bool:
@@ -232,15 +233,14 @@ def _axis(some: Array, geometry: Geometry, peak: float) -> float:
     return find_axis(some, geometry.angles)
 
 
-def _axis_note(views: Array, geometry: Geometry) -> str:
+def _axis_note(views: Array, geometry: Geometry, binned: int) -> Iterator[str]:
     rough = ""
     try:
         find_axis(views, geometry.angles, sure=True)
     except AxisNotFound:
         rough = ", roughly, since the air is not clean"
-    return (
-        f"taking detector {geometry.center:.2f} for the rotation axis{rough}; `center` overrules it"
-    )
+    center = ct_doubts.as_recorded(geometry.center, binned)
+    yield f"taking detector {center:.2f} for the rotation axis{rough}; `center` overrules it"
 
 
 def _without(sinogram: Array, detectors: Array) -> Array:

@@ -34,6 +34,7 @@ def read_hdf5(path: Path, variable: str | None) -> stored.Stored:
             raise ValueError(f"{name} is empty")
         if "MATLAB_sparse" in item.attrs:
             return stored.in_memory(_sparse(item))
+        sources_of(item)
         by_columns = "MATLAB_class" in item.attrs or _is_octaves(item.parent)
         flip = -1 if by_columns else 1
         shape, dtype = item.shape[::flip], _joined(np.empty(0, item.dtype)).dtype
@@ -52,14 +53,46 @@ def read_hdf5(path: Path, variable: str | None) -> stored.Stored:
     return stored.Stored(shape, dtype, read)
 
 
+def text(value: Any) -> str:
+    """A string, however it was stored."""
+    value = np.ravel(value)[0]
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def follow(group: Any, name: str) -> Any:
+    """The item of that name, or None if there is none. A broken link on the way is an error."""
+    item = group
+    for step in name.split("/"):
+        if not hasattr(item, "get") or (link := item.get(step, getlink=True)) is None:
+            return None
+        parent, item = item, item.get(step)
+        if item is None:
+            if not hasattr(link, "filename"):  # a soft link may lead to a broken external one
+                follow(parent.file if link.path.startswith("/") else parent, link.path.strip("/"))
+            target = f"{getattr(link, 'filename', '')}:{link.path}".lstrip(":")
+            raise ValueError(f"{name} is a link to {target}, which is missing")
+    return item
+
+
+def sources_of(dataset: Any) -> list[Path]:
+    """The files that hold its values. HDF5 would read zeros in place of a missing one."""
+    files = [home := Path(dataset.file.filename)]
+    parts = dataset.virtual_sources() if dataset.is_virtual else []
+    for name, inner in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
+        places = [home] if name == "." else [home.parent / name, home.parent / Path(name).name]
+        if (path := next((place for place in places if place.is_file()), None)) is not None:
+            with opened(path) as file:
+                if (source := follow(file, inner.strip("/"))) is not None:
+                    files += sources_of(source)
+                    continue
+        raise ValueError(f"{dataset.name} is a link to {name}:{inner}, which is missing")
+    return files
+
+
 def _find(path: Path, file: Any, variable: str | None) -> str:
     """The name of a dataset, or of a sparse matrix's group."""
-    if variable and (link := file.get(variable, getlink=True)) is not None:
-        if (item := file.get(variable)) is None:
-            target = f"{getattr(link, 'filename', '')}:{link.path}".lstrip(":")
-            raise ValueError(f"{variable} is a link to {target}, which is missing")
-        if _is_array(item):
-            return variable
+    if variable and _is_array(follow(file, variable)):
+        return variable
     found: dict[str, str] = {}
 
     def note(name: str, item: Any) -> None:

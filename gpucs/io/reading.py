@@ -11,7 +11,7 @@ from typing import Any
 
 from gpucs import checks
 from gpucs.backend import is_sparse
-from gpucs.io import bart, hdf5, matlab, nifti, numpy_files, pictures, stored, text, tiff
+from gpucs.io import bart, hdf5, matlab, nifti, numpy_files, pictures, series, stored, text, tiff
 from gpucs.io.axes import Axes
 
 WITH_VARIABLES = {
@@ -32,6 +32,8 @@ DAMAGE = re.compile("truncat|checksum|CRC|corrupt", re.IGNORECASE)  # as the lib
 
 def load(source: str | os.PathLike[str], *, decimal: str | None = None) -> Any:
     """The array, or sparse matrix, in a file. `source` may be "FILE:VARIABLE".
+
+    It may also be a folder of TIFFs or a pattern, whose files are stacked by their numbers.
 
     `decimal` is the decimal mark of a text file, "." or ",". It is needed only where the file
     could be read both ways.
@@ -86,6 +88,9 @@ def describe(source: str | os.PathLike[str], decimal: str | None = None) -> stor
     suffix = suffix_of(path)
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
+    if series.is_series(path):
+        with blaming(path):
+            return _guarded(path, series.read_series(series.in_order(series.files_of(path))))
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file; check its name and folder.")
     with blaming(path):
@@ -126,9 +131,13 @@ def blaming(path: Path) -> Iterator[None]:
     except (ImportError, PermissionError, Warning):
         raise
     except Exception as error:  # each format's library has errors of its own
+        if type(error) is ValueError and str(error).startswith("Cannot read"):
+            raise  # it names its file already
         cause = str(error).rstrip(".")
         if isinstance(error, EOFError | zlib.error) or DAMAGE.search(cause):
             cause = cause if type(error) is ValueError else f"it is truncated or damaged ({cause})"
+        elif isinstance(error, FileNotFoundError) and error.errno is None:  # one of gpucs's own
+            raise
         elif type(error) is not ValueError:
             cause = f"it is no {path.suffix} file of a kind that gpucs knows ({cause[:200]})"
         raise ValueError(f"Cannot read {path}: {cause}.") from error

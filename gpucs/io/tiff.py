@@ -46,9 +46,7 @@ def read_tiff(path: Path, variable: str | None) -> stored.Stored:
     `variable` is the number of one of several images, such as a microscope's positions.
     """
     with _opened(path) as file:
-        for page in file.pages:
-            if np.add(page.dataoffsets, page.databytecounts).max() > path.stat().st_size:
-                raise ValueError("it is truncated; copy or export it again")
+        _require_whole(path, file)
         kept = [k for k, part in enumerate(file.series) if not part.keyframe.is_reduced] or [0]
         if variable is not None:
             if not variable.isdigit() or int(variable) >= len(kept):
@@ -71,6 +69,9 @@ def read_tiff(path: Path, variable: str | None) -> stored.Stored:
         with _opened(path) as file:
             if by_page and isinstance(first, int):
                 return file.pages[first].asarray()[tuple(rest)]
+            if by_page and rest and isinstance(first, slice):
+                pages = range(shape[0])[first]
+                return np.stack([_part(file.pages[k].aspage(), tuple(rest)) for k in pages])
             return np.reshape([file.series[k].asarray() for k in kept], shape)[key]
 
     found = stored.Stored(shape, series.dtype, read, look.samples == -1 and look.colours == 3)
@@ -82,6 +83,46 @@ def read_tiff(path: Path, variable: str | None) -> stored.Stored:
     is_colour = found.colour and found.shape[-1] == 3
     found = replace(found, colour=is_colour, levels=found.dtype, named=axes)
     return replace(found, shown=look.applied(found))
+
+
+def plane_of(path: Path) -> stored.Stored:
+    """A file of one grey picture, as it is stored. Its key is a tuple."""
+    with _opened(path) as file:
+        _require_whole(path, file)
+        page, *others = (page for page in file.pages if not page.is_reduced)
+        if others or len(page.shape) != 2:
+            raise ValueError(f"it has {1 + len(others)} page(s) of shape {page.shape}")
+        number = page.index
+        if page.is_final:  # the numbers lie in a row, so the tags need not be parsed again
+            dtype = page.dtype.newbyteorder(file.byteorder)
+            plain = stored.mapped(path, page.dataoffsets[0], page.shape, dtype, "C")
+            return replace(plain, dtype=page.dtype)
+
+    def read(key: tuple[Any, ...]) -> Array:
+        with _opened(path) as file:
+            return _part(file.pages[number], key)
+
+    return stored.Stored(page.shape, page.dtype, read)
+
+
+def _require_whole(path: Path, file: Any) -> None:
+    for page in file.pages:
+        if np.add(page.dataoffsets, page.databytecounts).max() > path.stat().st_size:
+            raise ValueError("it is truncated; copy or export it again")
+
+
+def _part(page: Any, key: tuple[Any, ...]) -> Array:
+    """Only the strips that hold the wanted rows are decoded."""
+    is_plain = len(page.shape) == 2 and not page.is_tiled and page.compression not in JPEG
+    if not (key and is_plain and all(page.databytecounts)):
+        return page.asarray()[key].copy()
+    rows, height = np.arange(page.shape[0])[key[0]], page.rowsperstrip
+    strips, handle = [], page.parent.filehandle
+    for strip in range(first := rows.min() // height, rows.max() // height + 1):
+        handle.seek(page.dataoffsets[strip])
+        values = page.decode(handle.read(page.databytecounts[strip]), int(strip))[0]
+        strips.append(values.reshape(-1, page.shape[1]))
+    return np.concatenate(strips)[rows - first * height][..., *key[1:]]
 
 
 def _palette(file: Any, page: Any) -> Array | None:

@@ -45,6 +45,15 @@ def channel_names(axes: Axes) -> list[str]:
     return names if is_whole else []
 
 
+def emission_wavelengths(axes: Axes) -> list[float]:
+    """Those of an OME file's channels in nanometres, if it gives them all."""
+    found = []
+    for channel in axes.header.get("ome", [{}])[0].get("Channel", []):
+        unit = length_unit(channel.get("EmissionWavelengthUnit", "nm"))
+        found.append(_converted(positive(channel.get("EmissionWavelength")), unit, "nm") or 0.0)
+    return found if all(found) else []
+
+
 def _from_tags(page: Any) -> tuple[dict[str, float | None], str | None]:
     steps = {}
     for letter in "XY":

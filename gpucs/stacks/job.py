@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from gpucs import checks
 from gpucs.api.imaging import analysis, tv
 from gpucs.api.sparse import lasso
-from gpucs.backend import Array, Shape, to_host
+from gpucs.backend import Array, Shape, select, to_host
 from gpucs.errors import ConvergenceWarning
 from gpucs.instruments.base import Measurement, Model
 from gpucs.operators import Operator
@@ -60,7 +60,10 @@ class Job:
     options: dict[str, Any]
 
     def __call__(self, data: Array) -> Solved:
-        found = self.measure(data)
+        job = self
+        if isinstance(self.A, Model) and self.A.is_heavy:
+            job = replace(self, A=replace(self.A, device=select(self.options["device"])))
+        found = job.measure(data)
         result, options = self.solve(found), self.fitted(found)
         miss, size = found.residual(result.x, options)
         facts = result.summary() | {"residual": miss / (size or 1.0)}
