@@ -34,6 +34,8 @@ from gpucs.problems.certificate.search import DualSearch, Target
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.penalised import Penalised
 
+SINGLE_ROUNDING = 1e-10  # an operator that rounds by more than this works in single precision
+
 
 class Analysis(Penalised):
     def __init__(self, A: Operator, misfit: Misfit, dtype: np.dtype, prior: Prior) -> None:
@@ -214,6 +216,16 @@ class Analysis(Penalised):
         parts = self.given, self.misfit, self.prior, self.split_prior, self.systems
         return DualSearch(*parts, self.lam, target)
 
+    def _rounding_of_prior(self, x: Array) -> float:
+        """How far a T that works in single precision may understate the prior, and so the gap."""
+        parts = zip(self.prior.penalties, self.given.column_norms, strict=True)
+        share = sum(
+            term.transform.rounding * column_norm * term.size**0.5
+            for term, column_norm in parts
+            if term.transform.rounding > SINGLE_ROUNDING
+        )
+        return share and share * norm(x)
+
     def certify(self, point: Point, tol: float) -> Certificate:
         """The objective at the point's x, and a lower bound if the point has duals."""
         if self.is_trivial:
@@ -249,5 +261,6 @@ class Analysis(Penalised):
         del duals, back_projection
         if proof is not None:
             bound = self.misfit.bound(y, self.lam, *proof)
+            bound = max(bound - self.lam * self._rounding_of_prior(x), 0.0)
             found = Certificate(x, objective, bound, prior=prior, ray=self.misfit.ray(y, *proof))
         return self.reviewed(found, unrounded, tol)

@@ -27,7 +27,7 @@ def test_no_result_is_false_and_few_end_short(request):
 
 
 @pytest.mark.parametrize(
-    "seed", [324, 338, 1475, 1503, 3277, 3466, 3914, 11285, 31484, 40397, 53902, 60829]
+    "seed", [324, 338, 1475, 1503, 3277, 3466, 3914, 11285, 31484, 40397, 53902, 60829, 71303]
 )
 def test_hard_cases(seed):
     assert verdict(draw(seed))[0] != "short"
