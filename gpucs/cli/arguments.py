@@ -186,6 +186,9 @@ def _instruments(sub: argparse.ArgumentParser) -> None:
     add("--maps", metavar="FILE", help="coil maps, laid out as DATA; by default estimated")
     add("--estimate", choices=("espirit", "low-resolution"), help="the maps so (espirit)")
     add("--whiten", nargs="?", const=True, metavar="FILE", help="by this noise, or the scan's own")
+    add("--map-sets", type=int, metavar="N", help="of ESPIRiT's; two where the object folds over")
+    add("--correct-delays", action="store_true", default=None, help="of a radial scan's gradients")
+    add("--spokes-per-frame", type=int, metavar="N", help="make frames in time, as one problem")
     add("--coils", type=int, metavar="N", help="compress them to this many")
 
     add = sub.add_argument_group("the optics of --psf widefield").add_argument

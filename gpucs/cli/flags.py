@@ -15,6 +15,7 @@ NEEDS = {  # flags that mean something only beside one of some others
     "order": ["--matrix", "--mask"],
     **dict.fromkeys(("coil_axis", "maps", "trajectory"), [FOURIER]),
     **dict.fromkeys(scans.COILS, [FOURIER, SCAN]),
+    **dict.fromkeys(scans.SPOKES, ["--trajectory", SCAN]),
     **dict.fromkeys(set(scans.CT) - {"shape"}, [RADON, SCAN]),
     **dict.fromkeys(("scheduler", "workers"), ["--stack-axis", "a scan and -o OUT.zarr"]),
     **dict.fromkeys(("noise", "real", "spacing"), ["--prior tv"]),
@@ -70,6 +71,12 @@ def check_flags(arguments: Namespace) -> None:
             raise ValueError(f"--operator {operator} needs --{name}.")
     if a.psf == WIDEFIELD and None in (a.na, a.immersion):
         raise ValueError("--psf widefield needs the objective's --na, and its --immersion.")
+    if a.map_sets is not None and a.map_sets < 1:
+        raise ValueError(f"--map-sets is {a.map_sets}; pass 1, or 2 for an object that folds over.")
+    if a.channel_axis is not None and (a.spokes_per_frame or (a.map_sets or 1) > 1):
+        raise ValueError(
+            "--channel-axis cannot join frames of spokes or sets of maps; leave it out."
+        )
     if a.preview and (is_store(a) or a.plot is not None):
         raise ValueError("--preview has no gap to store or plot; write it to a file such as .tif.")
     if a.whiten is True and not scan:

@@ -8,6 +8,7 @@ from gpucs.cli.devices import chosen
 from gpucs.cli.flags import is_scan
 from gpucs.instruments import Measurement
 from gpucs.operators import Sense
+from gpucs.operators.map_sets import SenseOfSets
 
 # The least that a solve was seen to hold at its peak, in bytes. The certificate sets that peak, and
 # works in double precision whatever the data's is.
@@ -25,7 +26,7 @@ def needed(arguments: Namespace, measurement: Measurement, joined: int = 1) -> f
     size = float(a_voxel * A.shape[1] + A_MEASUREMENT * b.size)
     if A.is_complex or b.dtype.kind == "c":
         size *= IF_COMPLEX
-    if isinstance(A, Sense):
+    if isinstance(A, Sense | SenseOfSets):
         size += A_COIL_VOXEL * len(b) * A.shape[1]
     return joined * size * (FOR_A_PREVIEW if arguments.preview else 1)
 

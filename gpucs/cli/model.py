@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import instruments
-from gpucs.backend import Array, select
+from gpucs.backend import CPU, Array, select
 from gpucs.cli import microscope, settings
 from gpucs.cli.companions import Place, number_or_file, read, suffix_of
 from gpucs.cli.devices import chosen
@@ -35,13 +35,16 @@ Maps = tuple[Array | None, tuple[str, ...]]  # and any notes on them
 
 
 def open_scan(arguments: Namespace) -> Scan:
-    names = *scans.COILS, *scans.CT
+    names = *scans.COILS, *scans.SPOKES, *scans.CT
     options = {name: getattr(arguments, name) for name in names}
     options |= {name: read(arguments, name) for name in ("whiten", "angles")}
     options |= {name: number_or_file(getattr(arguments, name)) for name in ("flats", "darks")}
     scan = instruments.read_scan(arguments.data, **options)
     assert isinstance(scan.measure, Model)
-    return replace(scan, measure=_on_its_device(scan.measure, arguments))
+    model = scan.measure
+    if not scan.joined and settings.map_sets(arguments) == "auto":  # a store keeps what it had
+        model = replace(model, estimates={**model.estimates, "map_sets": "auto"})
+    return replace(scan, measure=_on_its_device(model, arguments))
 
 
 def _on_its_device(model: Model, arguments: Namespace) -> Model:
@@ -105,12 +108,15 @@ class Instrument:
             return Model("sampled", _sampled, given, notes=self._of_matlab(data))
         coils = {name: getattr(a, name) for name in ("coil_axis", "estimate", "coils")}
         coils |= {"maps": self._own("maps", place), "whiten": self.files["whiten"]}
+        coils |= {"frame_axis": self.recording.frame_axis, "map_sets": a.map_sets}
         if a.trajectory is None:
+            notes = self._of_matlab(data)
             return Model(
-                "cartesian", instruments.cartesian, given | coils, notes=self._of_matlab(data)
+                "cartesian", instruments.cartesian, given | coils, {}, notes, is_heavy=True
             )
         given = {"trajectory": self._own("trajectory", place), "shape": a.shape}
-        return Model("on_trajectory", instruments.on_trajectory, given | coils)
+        given |= {name: v for name in scans.SPOKES if (v := getattr(a, name)) is not None}
+        return Model("on_trajectory", instruments.on_trajectory, given | coils, is_heavy=True)
 
     def _own(self, name: str, place: Place) -> Any:
         companion, channel = self.recording.companions[name], self.recording.channel
@@ -139,6 +145,8 @@ class Instrument:
     def _scanner(self, model: Model, samples: list[Array], maps: Callable[[], Maps]) -> Model:
         estimates: dict[str, Any] = {"coil_axis": self._coil_axis()}
         notes = model.notes
+        if settings.map_sets(self.arguments) == "auto":
+            estimates["map_sets"] = "auto"
         if self.arguments.trajectory is not None:
             estimates["shape"] = self._shape() if self.recording.outer else self.arguments.shape
         elif estimates["coil_axis"] is None:
@@ -180,19 +188,20 @@ class Instrument:
         return trajectories.least_shape(np.vstack([c.reshape(-1, c.shape[-1]) for c in coords]))
 
     def shared_maps(self, frames: list[Frame]) -> Maps:
-        """For the echoes, phases and other frames of one slice of a BART file."""
-        axis, estimate = self._coil_axis(), self.arguments.estimate
+        """For the echoes, phases and other parts of one slice of a BART file."""
+        a, axis, time = self.arguments, self._coil_axis(), self.recording.frame_axis
         if len(frames) < 2 or not self.recording.is_barts or axis == "none":
             return None, ()
         places, kspace, contrasts = map(list, zip(*frames, strict=True))
-        companion = self.recording.companions[
-            "mask" if self.arguments.trajectory is None else "trajectory"
-        ]
+        companion = self.recording.companions["mask" if a.trajectory is None else "trajectory"]
         own = [companion.at(place) for place in places]
-        if self.arguments.trajectory is not None:
-            return trajectories.shared_maps(kspace, own, contrasts, axis, self._shape(), estimate)
-        assert isinstance(axis, int)
-        return mri.shared_maps(kspace, own, contrasts, axis, estimate)
+        device = CPU if is_store(a) else select(chosen(a))  # a cluster may have the only GPUs
+        options: dict[str, Any] = {"coil_axis": axis, "frame_axis": time, "device": device}
+        options |= {"method": a.estimate, "map_sets": settings.map_sets(a)}
+        if a.trajectory is None:
+            return mri.shared_maps(kspace, own, contrasts, **options)
+        options |= {"shape": self._shape(), "correct_delays": bool(a.correct_delays)}
+        return trajectories.shared_maps(kspace, own, contrasts, **options)
 
 
 def contrast(place: Place, names: tuple[str | None, ...]) -> tuple[int, ...]:

@@ -45,6 +45,17 @@ def of_scan(scan: Scan) -> Parts:
     return Parts(labels, lambda k: scan[k], assemble, picture, files=scan.files)
 
 
+def of_series(scan: Scan) -> Parts:
+    """The frames of each slice and contrast as one problem."""
+    apart, order = of_scan(scan), np.argsort(np.ravel(scan.series))
+
+    def assemble(x: Array) -> tuple[Array, Axes]:
+        return apart.assemble(x.reshape(-1, *x.shape[2:])[order])
+
+    labels = [f"the series from {apart.labels[series[0]]}" for series in scan.series]
+    return replace(apart, labels=labels, measure=lambda k: scan[scan.series[k]], assemble=assemble)
+
+
 def of_volume(scan: Scan) -> Parts:
     assert scan.axes is not None
     axes = scan.axes
@@ -92,6 +103,9 @@ def of_array(arguments: Namespace, data: Stored) -> Parts:
 def own_options(recording: Recording, place: Place, measurement: Measurement) -> dict[str, Any]:
     """The arguments of a call that depend on the layout of DATA."""
     found = {name: recording.companions[name].at(place) for name in NUMBERS}
+    if (time := recording.frame_axis) is not None and np.ndim(weights := found["weights"]) > time:
+        count = recording.inner.shape[time]
+        found["weights"] = weights.repeat(count, time) if weights.shape[time] == 1 else weights
     if (channel := recording.channel) is not None:
         shape = tuple(n for axis, n in enumerate(recording.axes.shape) if axis not in place)
         axis = channel - sum(axis < channel for axis in place)
@@ -113,7 +127,12 @@ def _assembled(recording: Recording, pictures: Array) -> tuple[Array, Axes]:
     data, apart = recording.axes, recording.apart
     x = pictures.reshape(*(data.shape[axis] for axis in apart), *pictures.shape[1:])
     if recording.is_barts:
-        return x, _of_barts(recording, x.shape)
+        axes = _of_barts(recording, x.shape)
+        if recording.time is None or "time" not in axes.names:
+            return x, axes
+        each, place = list(axes), sum(axis < recording.time for axis in apart)
+        each.insert(place, each.pop(len(apart)))
+        return np.moveaxis(x, len(apart), place), axes.but(each)
     places = [channels.axis_in_x(axis, data.shape, x.ndim) for axis in apart]
     x = np.moveaxis(x, range(len(apart)), places)
     if checks.without_ones(x.shape) == checks.without_ones(data.shape):
@@ -127,14 +146,15 @@ def _of_barts(recording: Recording, shape: Shape) -> Axes:
     """A single image has no names, and no axes of length one."""
     data = recording.axes
     space = [name for name in recording.inner.without_ones().names if name in SPACE]
+    time = ["time"] if recording.time is not None or recording.arguments.spokes_per_frame else []
     if recording.arguments.trajectory is not None:
-        space = list(SPACE[: len(shape) - len(recording.outer)])
-    names = [data.names[axis] for axis in recording.apart] + space
+        space = list(SPACE[: len(shape) - len(recording.outer) - len(time)])
+    names = [data.names[axis] for axis in recording.apart] + time + space
     if (channel := recording.channel) is not None:
         own = tuple(n for axis, n in enumerate(data.shape) if axis not in recording.apart)
         within = channel - sum(axis < channel for axis in recording.apart)
         place = channels.axis_in_x(within, own, len(shape) - len(recording.apart))
         names.insert(len(recording.apart) + place, data.names[channel])
-    if not recording.outer or len(names) != len(shape) or len(set(names)) != len(names):
+    if not (recording.outer or time) or len(names) != len(shape) or len(set(names)) != len(names):
         return Axes.bare(shape)
     return data.but(map(Axis, names, shape))

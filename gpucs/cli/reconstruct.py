@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 
-from gpucs.cli import flags, memory, model, parts, recording, stack
+from gpucs.cli import flags, memory, model, parts, recording, settings, stack
 from gpucs.cli.outcome import say
 from gpucs.cli.preview import Preview
 from gpucs.cli.solving import Run, first_sound
+from gpucs.instruments import Scan
 
 
 def run(arguments: Namespace) -> int:
@@ -31,7 +32,25 @@ def _scan(arguments: Namespace) -> int:
         _, one, _ = first_sound(problems.measure, problems.labels)
         memory.require_room_for_volume(arguments, one, len(scan))
         problems = parts.of_volume(scan)
+    elif scan.series and _ties_frames(arguments, scan):
+        problems = parts.of_series(scan)
     return _in_turn(arguments, problems)
+
+
+def _ties_frames(arguments: Namespace, scan: Scan) -> bool:
+    """With --lam or --sigma, only a flag changes the objective."""
+    assert scan.axes is not None
+    if arguments.preview or not settings.joins_frames(arguments):
+        return False
+    in_space = sum(name in ("x", "y", "z") for name in scan.axes.names)
+    has_time_step = len(arguments.spacing or ()) > in_space
+    if settings.is_automatic(arguments) or arguments.spokes_per_frame or has_time_step:
+        return True
+    steps = ",".join(["0.5", *["1"] * in_space])
+    say(
+        f"solving its frames apart; a step in time, as in --spacing {steps}, makes them one problem"
+    )
+    return False
 
 
 def _in_turn(arguments: Namespace, problems: parts.Parts) -> int:

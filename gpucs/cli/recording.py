@@ -73,7 +73,7 @@ class Recording:
     """`axes` are those of DATA, or of one slice of a stack.
 
     The parts along the axes `apart` are problems of their own. Those along `channel` are measured
-    one by one, but are one problem.
+    one by one, but are one problem. In k-space, so are the frames along the axis `time`.
     """
 
     def __init__(self, arguments: Namespace, axes: Axes) -> None:
@@ -90,12 +90,28 @@ class Recording:
         self.companions = {
             name: Companion(arguments, name, axes, self.outer) for name in COMPANIONS
         }
+        self.time = self._axis_of_frames()
+        self.apart, self.outer = (
+            [k for k in v if k != self.time] for v in (self.apart, self.outer)
+        )
         self.companions["psf"].compare_steps_with(axes)
 
     @property
     def inner(self) -> Axes:
         """The axes of one channel of one part."""
         return self.axes.but(axis for k, axis in enumerate(self.axes) if k not in self.outer)
+
+    @property
+    def frame_axis(self) -> int | None:
+        """That of time, in one part."""
+        return None if self.time is None else self.time - sum(k < self.time for k in self.outer)
+
+    def _axis_of_frames(self) -> int | None:
+        """Frames of k-space are one problem, unless each has maps of its own."""
+        axis = next((k for k in self.apart if self.axes.names[k] == "time"), None)
+        if axis is None or not self.is_barts or not settings.joins_frames(self.arguments):
+            return None
+        return None if self.companions["maps"].varies_along(axis) else axis
 
     def _axes_apart(self) -> list[int]:
         arguments = self.arguments

@@ -12,7 +12,8 @@ from gpucs.cli.outcome import say
 from gpucs.instruments import Measurement
 from gpucs.io.axes import SPACE, Axes
 from gpucs.io.store import format_at
-from gpucs.operators import Wavelet
+from gpucs.operators import BlockDiagonal, Operator, Wavelet
+from gpucs.operators.views import Reshaped
 
 SOLVERS = {"tv": "tv", "l1": "lasso", "wavelet": "analysis"}
 CUBE = 1.05  # the ratio of a voxel's sides, up to which it is one
@@ -28,11 +29,31 @@ def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
     if has_own_weights(arguments):
         found["weights"] = "auto"
     if arguments.prior == "wavelet":
-        found["transform"] = Wavelet(measurement.A.ishape, undecimated=arguments.undecimated)
+        found["transform"] = _wavelets(measurement, arguments.undecimated)
     if arguments.prior != "wavelet" or arguments.nonneg:
         found["nonneg"] = arguments.nonneg
     found |= {name: value for name in ("real", "spacing") if (value := getattr(arguments, name))}
     return found | ({"noise": "poisson"} if arguments.noise == "poisson" else {})
+
+
+def _wavelets(measurement: Measurement, undecimated: bool) -> Operator:
+    """Each set of maps has an image of its own."""
+    shape = measurement.A.ishape
+    if measurement.sets is None:
+        return Wavelet(shape, undecimated=undecimated)
+    each = Wavelet(shape[1:], undecimated=undecimated)
+    return Reshaped(BlockDiagonal([each] * shape[0]), shape)
+
+
+def map_sets(arguments: Namespace) -> int | str | None:
+    """With --lam or --sigma, only a flag changes the objective."""
+    may_choose = is_automatic(arguments) and (arguments.prior == "tv" or arguments.preview)
+    return arguments.map_sets or ("auto" if may_choose and arguments.channel_axis is None else None)
+
+
+def joins_frames(arguments: Namespace) -> bool:
+    """Whether the prior can tie frames in time."""
+    return arguments.prior == "tv" and arguments.channel_axis is None
 
 
 def is_automatic(arguments: Namespace) -> bool:

@@ -69,6 +69,7 @@ class Run:
         self.results: dict[int, Result] = {}  # without their x
         self.residuals: dict[int, tuple[float, float]] = {}
         self.said: set[str] = set()
+        self.choices: dict[str, str] = {}  # flags for what gpucs chose, beside λ and the weights
         self.is_interrupted = False
 
     def _plot_path(self, inputs: list[Path]) -> Path:
@@ -119,7 +120,8 @@ class Run:
 
     def _call(self, index: int, found: Measurement) -> tuple[Callable[..., Result], dict[str, Any]]:
         solver = getattr(gpucs, settings.SOLVERS[self.arguments.prior])
-        return partial(solver, found.A), self._options(index, found)
+        options = self._options(index, found)
+        return partial(solver, found.A), found.spaced(options) if solver is gpucs.tv else options
 
     def _solve(self, index: int, found: Measurement) -> None:
         call, options = self._call(index, found)
@@ -127,6 +129,11 @@ class Run:
             lam = next(reversed(self.results.values())).lam
             options |= {"lam": lam, "sigma": None, "max_iter": FEW_STEPS}
         result = call(found.b, **options)
+        if found.sets is not None:
+            self.choices["--map-sets"] = str(len(found.sets))
+        if found.time_step is not None and "spacing" in options:
+            steps = options["spacing"][-len(found.shape) :]
+            self.choices.setdefault("--spacing", ",".join(f"{step:.6g}" for step in steps))
         self.is_interrupted |= result.status == "interrupted"
         with ctrl_c_deferred():
             self.pictures[index] = found.picture(to_host(result.x))
@@ -175,7 +182,8 @@ class Run:
         if not settings.is_automatic(self.arguments) or not lams or self.is_interrupted:
             return
         weights = "--weights auto " if self.options.get("weights") == "auto" else ""
-        again = f"{weights}--lam {statistics.median(lams):.6g}"
+        others = "".join(f"{flag} {value} " for flag, value in self.choices.items())
+        again = f"{others}{weights}--lam {statistics.median(lams):.6g}"
         if len(lams) == 1:
             say(f"to repeat this run without choosing lam, pass {again}")
         else:

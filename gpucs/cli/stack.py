@@ -21,6 +21,7 @@ from gpucs.io import bart
 from gpucs.io.axes import SPACE, Axis
 from gpucs.io.stored import Stored
 from gpucs.operators import Sense
+from gpucs.operators.map_sets import SenseOfSets
 
 CALIBRATING = 16  # frames, at the start of a series, that may give its coil maps
 MOST_NOTES = 5  # that are shown of the slices' own
@@ -70,7 +71,7 @@ def of_array(arguments: Namespace, data: Stored) -> int:
         say(note)
     _, first, _ = first_sound(lambda index: measure(read(index)), _labels(along.size))
     has_own_maps = arguments.maps is None and measure.estimates.get("maps") is None
-    if isinstance(first.A, Sense) and has_own_maps and along.name is None:
+    if isinstance(first.A, Sense | SenseOfSets) and has_own_maps and along.name is None:
         say(
             "each slice gets coil maps, and so a phase, of its own; if they are echoes or frames "
             "of one slice, pass --maps, or name the axes, as in --axes TCYX"

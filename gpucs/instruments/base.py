@@ -1,6 +1,7 @@
 """What every instrument gives."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import CPU, Array, Device, Shape, device_of, to_host
+from gpucs.backend import CPU, Array, Device, Shape, cast, device_of, to_host
 from gpucs.io.axes import Axes
 from gpucs.io.stored import Stored
 from gpucs.operators import Operator
@@ -25,6 +26,9 @@ class Measurement:
     measured entries of other data in the same layout; with `checked=False` it takes anything of
     that layout, such as weights. `notes` say what was guessed, what is in doubt, and how to
     overrule it. `weights` are those that suit the instrument, or None for equal ones.
+
+    In MRI, x may start with an axis for the sets of coil maps, and one for frames in time.
+    `spacing` is then what `gpucs.tv` needs for them, and otherwise None.
     """
 
     A: Operator
@@ -35,6 +39,31 @@ class Measurement:
     shared: bool = True  # whether A serves other data of this layout too
     weigh: Callable[[], Array | None] | None = field(default=None, repr=False)
 
+    sets: Array | None = field(default=None, repr=False)  # the size of each set's maps, on the host
+    time_step: Callable[[], float] | None = field(default=None, repr=False)  # if x has frames
+
+    @cached_property
+    def spacing(self) -> tuple[float, ...] | None:
+        return self._spacing_for(None)
+
+    def _spacing_for(self, given: Any) -> Any:
+        """`given` is None, or the steps of the picture, perhaps without that in time."""
+        if self.sets is None and self.time_step is None:
+            return given
+        in_space = len(self.shape) - (self.time_step is not None)
+        steps = (1.0,) * in_space if given is None else tuple(given)
+        if self.time_step is not None and len(steps) == in_space:
+            steps = (self.time_step() * min(steps), *steps)
+        return (
+            (math.inf, *steps) if self.sets is not None and len(steps) == len(self.shape) else steps
+        )
+
+    def spaced(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The `options` of `gpucs.tv`, with a step for each axis of x."""
+        given = options.get("spacing")
+        steps = self.spacing if given is None else self._spacing_for(given)
+        return {**options} if steps is None else {**options, "spacing": steps}
+
     @cached_property
     def weights(self) -> Array | None:
         return None if self.weigh is None else self.weigh()
@@ -42,11 +71,17 @@ class Measurement:
     @property
     def shape(self) -> Shape:
         """That of the picture."""
-        box = *self.box, *[slice(None)] * len(self.A.ishape)
-        return tuple(len(range(n)[part]) for n, part in zip(self.A.ishape, box, strict=False))
+        whole = self.A.ishape if self.sets is None else self.A.ishape[1:]
+        box = *self.box, *[slice(None)] * len(whole)
+        return tuple(len(range(n)[part]) for n, part in zip(whole, box, strict=False))
 
     def picture(self, x: Array) -> Array:
-        return x[self.box]
+        if self.sets is None:
+            return x[self.box]
+        with (device := device_of(x)).active():  # their root sum of squares, in the first's phase
+            sizes, first = device.put(cast(self.sets, abs(x[0]).dtype)), x[0] + (x[0] == 0)
+            total = sum(abs(x[k] * sizes[k]) ** 2 for k in range(len(x))) ** 0.5
+            return (total * (first / abs(first)))[self.box]
 
     def where(self, keep: Array) -> "Measurement":
         """Only the measurements where `keep`, on the host and in the shape of b, is true."""
@@ -141,6 +176,9 @@ class Scan:
 
     `axes` describes the stack of their pictures, for `io.save`. It has an axis for each counter,
     such as the echo and the slice, where the stack has one for all.
+
+    Each of `series` lists the images that are one slice's frames in time, and `scan[series]`
+    measures them as one problem.
     """
 
     data: Stored = field(repr=False)
@@ -151,11 +189,17 @@ class Scan:
     sliced: bool = True  # whether even one slice keeps its axis in an answer
     axes: Axes | None = field(default=None, repr=False)
     files: tuple[Path, ...] = field(default=(), repr=False)  # that it reads, beside its own
+    series: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
+    frames: Callable[[Sequence[int]], Array] | None = field(default=None, repr=False)  # their data
 
     def __len__(self) -> int:
         return self.data.shape[0]
 
-    def __getitem__(self, index: int) -> Measurement:
+    def __getitem__(self, index: int | Sequence[int]) -> Measurement:
+        if isinstance(index, Sequence):
+            if self.frames is None or tuple(index) not in self.series:
+                raise ValueError(f"Images {list(index)} are no series in time; see `Scan.series`.")
+            return self.measure(self.frames(index))
         return self.measure(self.data[range(len(self))[index]])
 
     def __iter__(self) -> Iterator[Measurement]:

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from gpucs.backend import Array, Shape, complex_type
+from gpucs.backend import Array, Shape, complex_type, device_of, to_host
 from gpucs.instruments.base import Measurement, Model
 from gpucs.instruments.coils import require_room
 from gpucs.instruments.mri import cartesian
@@ -29,15 +29,11 @@ class Encoding:
     centres: Shape  # the line and the partition that pass through the echo
     limits: Shape  # how many of each the scan counts
     apart: bool = False  # whether it says that the calibration lines are a scan of their own
+    trajectory: str = "cartesian"
 
     @staticmethod
     def of(header: Any) -> "Encoding":
         text = _reader(header)
-        if (kind := text("trajectory", "cartesian")) != "cartesian":
-            raise ValueError(
-                f"its trajectory is {kind}, and only Cartesian raw files are read. Export the "
-                "samples and their coordinates, and pass `trajectory`"
-            )
         if float(text("parallelImaging/multiband/multiband_factor", 1)) > 1:
             raise ValueError(
                 "its slices were excited together (multiband), an encoding that gpucs does not "
@@ -54,7 +50,8 @@ class Encoding:
         centres = tuple(int(text(f"{step}/center", n // 2)) for step, n in steps)
         limits = tuple(int(text(f"{step}/maximum", n - 1)) + 1 for step, n in steps)
         apart = text("parallelImaging/calibrationMode", "") in ("separate", "external")
-        return Encoding(encoded, field[:dims], wanted, shown, centres, limits, apart)
+        kind = text("trajectory", "cartesian")
+        return Encoding(encoded, field[:dims], wanted, shown, centres, limits, apart, kind)
 
     def _fitting(self) -> Array:
         """How many of the picture's voxels fit the encoded field of view along each axis."""
@@ -105,7 +102,7 @@ class Encoding:
         older = partial(
             Model, "raw_slice", raw_slice, options, {"grid": rounded, "picture": self.wanted}
         )
-        return Model("raw k-space", raw_slice, options, estimates, format_one=older)
+        return Model("raw k-space", raw_slice, options, estimates, format_one=older, is_heavy=True)
 
 
 def _reader(header: Any) -> Callable[..., Any]:
@@ -155,15 +152,22 @@ def central(whole: int, part: int) -> slice:
 
 
 def raw_slice(data: Array, grid: Shape, picture: Shape, **options: Any) -> Measurement:
-    """`data` is (scan, coil, ...) on the encoded grid. A second scan is for calibration alone."""
-    data = data.astype(complex_type(data.dtype), copy=False)
-    kspace, *others = _laid_out(data, grid, picture[0])
+    """`data` is (scan, coil, ...) on the encoded grid. A second scan is for calibration alone.
+
+    Frames are (frame, 1, coil, ...), and have that calibration scan as one more frame.
+    """
+    put, data = device_of(data).put, to_host(data)
+    data = _laid_out(data.astype(complex_type(data.dtype), copy=False), grid, picture[0])
+    kspace, reference, time = data[0], data[1:].reshape(-1, *data.shape[2:]), None
+    if data.ndim == len(grid) + 3:
+        kspace, reference, time = data[:-1, 0].swapaxes(0, 1), data[-1].swapaxes(0, 1), 1
     if not kspace.any():
         raise ValueError("`data` holds only zeros.")
+    mask = kspace.any(axis=0, keepdims=True)
     if len(kspace) == 1:
-        found = cartesian(kspace[0], mask=kspace[0] != 0, coil_axis="none")
+        options = {"coil_axis": "none", "map_sets": options.get("map_sets")}
     else:
-        mask, reference = kspace.any(axis=0), next((k for k in others if k.any()), None)
-        found = cartesian(kspace, mask=mask, coil_axis=0, reference=reference, **options)
-    box = tuple(map(central, found.A.ishape, picture))
+        options |= {"coil_axis": 0, "reference": reference if reference.any() else None}
+    found = cartesian(put(kspace), mask=mask, frame_axis=time, **options)
+    box = tuple(map(central, found.shape, picture if time is None else (found.shape[0], *picture)))
     return replace(found, box=box, shared=False)

@@ -29,6 +29,8 @@ def read(path: Path, file: Any, **options: Any) -> Scan:
         encoding = Encoding.of(file["ismrmrd_header"][()])
     else:
         encoding = Encoding(plane, (0, 0), plane, (0, 0, 0), (plane[1] // 2,), plane[1:])
+    if encoding.trajectory != "cartesian":
+        raise ValueError(f"its trajectory is {encoding.trajectory}, but its kspace is on a grid")
     if encoding.encoded != plane:
         raise ValueError(f"its header encodes {encoding.encoded}, but its kspace is {plane}")
     encoding.require_room(coils)

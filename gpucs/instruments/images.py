@@ -1,6 +1,7 @@
 """Sorting the readouts of a raw MRI file into images, each with its slice's calibration."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -11,6 +12,7 @@ from gpucs.backend import Array
 from gpucs.instruments import placement
 from gpucs.instruments.base import Scan, Slices
 from gpucs.instruments.coils import Frame, calibrating
+from gpucs.instruments.encoding import Encoding
 from gpucs.instruments.readouts import BOTH, CALIBRATION, COUNTERS, NO_IMAGE, Readouts
 from gpucs.io.axes import Axes, Axis
 
@@ -24,6 +26,8 @@ OVERRUN = 1 / 8  # of the matrix, by which a last echo train may pass it
 def scan_of(readouts: Readouts, **options: Any) -> Scan:
     """The images are in order of the counters, and last of the slices' positions."""
     readouts.require_handled()
+    for option in options.keys() & {"correct_delays", "spokes_per_frame"}:
+        raise ValueError(f"it is Cartesian, which has no use for `{option}`; leave that out")
     encoding = readouts.encoding
     numbers = np.flatnonzero(~readouts.flagged(*NO_IMAGE))
     heads, lines = readouts.heads[numbers], readouts.places()[numbers]
@@ -64,14 +68,31 @@ def scan_of(readouts: Readouts, **options: Any) -> Scan:
             scans[1][:, :, *map(slice, low, high)] = reference(images[index, -1])
         return scans
 
+    def frames(indices: Sequence[int]) -> Array:
+        out = np.zeros((len(indices) + 1, 1, *shape[1:]), np.complex64)
+        for k, index in enumerate(indices):
+            out[k], out[-1] = (scans := one(index))[0], scans[1] if shares_maps else 0
+        return out
+
     data = Slices.of_slices((len(images), *shape), np.dtype(np.complex64), one)
     data = replace(data, format_one=partial(_slices_of_format_one, readouts))
     if options.get("whiten") is True:
         options["whiten"] = readouts.noise()
-    axes, order = _axes(images, placed, readouts)
+    axes, order = axes_of(images, placed, encoding)
     voxel = *encoding.voxel[:2], placed.spacing
     notes += placed.notes + doubts + order
-    return Scan(data, encoding.model(options), voxel, notes=tuple(notes), sliced=False, axes=axes)
+    scan = Scan(data, encoding.model(options), voxel, notes=tuple(notes), sliced=False, axes=axes)
+    return replace(scan, series=series_of(images), frames=frames)
+
+
+def series_of(images: Array) -> tuple[tuple[int, ...], ...]:
+    """The frames of each slice and contrast: its cardiac phases, or else its repetitions."""
+    sizes = [len(np.unique(column)) for column in images.T]
+    axis = AXES.index("phase" if sizes[AXES.index("phase")] > 1 else "repetition")
+    if sizes[axis] == 1 or math.prod(sizes) != len(images):
+        return ()
+    indices = np.moveaxis(np.arange(len(images)).reshape(sizes), axis, -1)
+    return tuple(map(tuple, indices.reshape(-1, sizes[axis]).tolist()))
 
 
 def _is_separate(readouts: Readouts, numbers: Array, lines: Array) -> Array:
@@ -163,9 +184,11 @@ def _frame(readouts: Readouts, numbers: Array, lines: Array, key: Array, apart: 
     return Frame(measured, (apart.any(), *key[AXES.index("echo") :]), energy)
 
 
-def _axes(images: Array, placed: placement.Placement, readouts: Readouts) -> tuple[Axes, list[str]]:
+def axes_of(
+    images: Array, placed: placement.Placement, encoding: Encoding
+) -> tuple[Axes, list[str]]:
     """Those of the answer, and what to say of its order."""
-    picture = readouts.encoding.axes
+    picture = encoding.axes
     sizes = [len(np.unique(column)) for column in images.T]
     counters = [Axis(name, size) for name, size in zip(AXES, sizes, strict=False) if size > 1]
     across = (
@@ -175,7 +198,7 @@ def _axes(images: Array, placed: placement.Placement, readouts: Readouts) -> tup
     notes = [f"the images are in order of {', then '.join(varying)}"] if counters else []
     if math.prod(sizes) != len(images):
         notes.append("some of those are missing, so the images share one axis and have no place")
-        thickness = [Axis("slice", 1, readouts.encoding.voxel[2])] if len(picture) == 2 else []
+        thickness = [Axis("slice", 1, encoding.voxel[2])] if len(picture) == 2 else []
         return Axes((Axis("image", len(images)), *thickness, *picture), "mm"), notes
     slices = [across] if across.name == "slice" or across.size > 1 else []
     return Axes((*counters, *slices, *picture), "mm", placed.affine), notes

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpucs.backend import Array
-from gpucs.instruments import images
+from gpucs.instruments import images, noncartesian
 from gpucs.instruments.base import Scan, listed
 from gpucs.instruments.encoding import Encoding
 from gpucs.instruments.readouts import HEAD, Readouts
@@ -28,7 +28,8 @@ def read(path: Path, file: Any, group: str | None = None, **options: Any) -> Sca
         f"it also holds {listed(others)}, which {path.name}:{others[-1]} reads" if others else ""
     )
     try:
-        scan = images.scan_of(_readouts(path, file[first]), **options)
+        readouts = _readouts(path, file[first])
+        scan = (images if readouts.is_cartesian else noncartesian).scan_of(readouts, **options)
     except ValueError as error:
         if not others:
             raise
@@ -46,11 +47,20 @@ def _readouts(path: Path, group: Any) -> Readouts:
             for field in set(fields.dtype.names) & set(HEAD.names or ()):
                 heads[field][some] = fields[field]
 
-    def samples(numbers: Array) -> Iterator[Array]:
+    def each(numbers: Array) -> Iterator[Any]:
         with hdf5.opened(path) as again:
             for start in range(0, len(numbers), AT_ONCE):
-                for record in again[name][numbers[start : start + AT_ONCE]]:
-                    coils = record["head"]["active_channels"]
-                    yield record["data"].view(np.complex64).reshape(coils, -1)
+                yield from again[name][numbers[start : start + AT_ONCE]]
 
-    return Readouts(heads, samples, encoding)
+    def samples(numbers: Array) -> Iterator[Array]:
+        for record in each(numbers):
+            yield record["data"].view(np.complex64).reshape(record["head"]["active_channels"], -1)
+
+    def paths(numbers: Array) -> Iterator[Array]:
+        for number, record in zip(numbers, each(numbers), strict=True):
+            shape = tuple(heads[number][["number_of_samples", "trajectory_dimensions"]])
+            if "traj" not in record.dtype.names or record["traj"].size != shape[0] * shape[1]:
+                raise ValueError(f"readout {number} lacks the trajectory that its head announces")
+            yield record["traj"].reshape(shape)
+
+    return Readouts(heads, samples, encoding, paths)

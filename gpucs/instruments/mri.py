@@ -1,17 +1,21 @@
 """Cartesian MRI: which axis of k-space holds the coils, and their maps."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Shape
-from gpucs.instruments import mri_doubts
+from gpucs.backend import Array, Device, Shape, complex_type, device_of, to_host
+from gpucs.instruments import coils as coil_sets
+from gpucs.instruments import dynamic, mri_doubts
 from gpucs.instruments.base import Measurement
-from gpucs.instruments.coils import Frame, Mixing, calibrating, estimated
+from gpucs.instruments.coils import Mixing, calibration_of, estimated
 from gpucs.instruments.grids import as_mask, measured, nonzero, sampled
 from gpucs.operators import Sense
+from gpucs.operators.map_sets import SenseOfSets
 
 MOST_COILS = 64
 FEWEST_SPOKES = 8
@@ -31,74 +35,219 @@ def cartesian(
     whiten: Any = None,
     coils: int | None = None,
     order: str = "C",
+    map_sets: int | str | None = None,
+    frame_axis: int | None = None,
 ) -> Measurement:
-    """Centred k-space of one coil or many, as a grid or as the values where `mask` is true.
+    """The measurement of an MRI scan on a Cartesian grid, from one coil or many.
 
-    `coil_axis` is an axis, "none", or by default a guess. `mask` may be a flag for each line.
-    `maps` is laid out as the grid. Without it they come from the centre of k-space, or from a
-    separate scan `reference` in the same layout, by the method `estimate`: by default "espirit",
-    or "low-resolution" where the calibration region is too small for that.
+    Parameters
+    ----------
+    data : array
+        Centred k-space, as a grid or as the values where `mask` is true. If it is on a GPU, so are
+        b, the maps and the work of estimating them.
+    mask : array, optional
+        True where measured, or a flag for each line. By default, where `data` is not zero.
+    coil_axis : int or "none", optional
+        By default it is guessed.
+    maps : array, optional
+        The coils' sensitivities, laid out as the grid. Several sets have one more axis at the end.
+    estimate : {"espirit", "low-resolution"}, optional
+        How maps come from the centre of k-space. By default ESPIRiT, unless the calibration region
+        is too small for that.
+    reference : array, optional
+        A separate scan in the same layout, from which the maps are to come.
+    whiten : array, optional
+        Samples of the coils' noise, which is then made white.
+    coils : int, optional
+        Compresses the coils to that many.
+    order : {"C", "F"}
+        As for `sampled`.
+    map_sets : int or "auto", optional
+        How many sets of maps. "auto" takes two where the object folds over. By default there is
+        one, and a note names any fold. Several sets are the first axis of x.
+    frame_axis : int, optional
+        The axis of `data` that is time. The frames share their maps, and x has them first.
 
-    `whiten` is samples of the coils' noise, which is then made white. `coils` compresses them to
-    that many. `order` is as for `sampled`.
+    Returns
+    -------
+    Measurement
+        With sets or frames, pass its `spacing` to `gpucs.tv`. Its `picture` joins the sets.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> u, v = np.mgrid[-1:1:32j, -1:1:32j]
+    >>> images = np.exp(1j * np.stack([u, v, -u, -v])) * (u**2 + v**2 < 0.5)
+    >>> kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(images, (1, 2))), (1, 2))
+    >>> scan = gpucs.instruments.cartesian(kspace, coil_axis=0, map_sets="auto")
+    >>> scan.picture(gpucs.tv(scan.A, scan.b, 0.1, spacing=scan.spacing).x).shape
+    (32, 32)
     """
-    data, mask = checks.raw_array("`data`", data), None if mask is None else as_mask(mask)
-    axis = guess_coil_axis(data, mask) if coil_axis is None else coil_axis
-    notes = coil_axis_notes(data.shape, mask, axis) if coil_axis is None else ()
-    if axis == "none":
-        if whiten is not None or maps is not None:
-            raise ValueError("`data` is taken for one coil's; say where they lie with `coil_axis`.")
-        _refuse_spokes(data[None], mask)
-        _require_space(np.squeeze(data).shape, data.shape)
-        mask = _of_lines(mask, np.squeeze(data).shape)
-        found = sampled(data, "fourier", mask=mask, order=order)
-        mask = np.squeeze(data) != 0 if mask is None else mask
-        return replace(found, notes=(*notes, *mri_doubts.of_grid(found.b[None], mask)))
-    if not isinstance(axis, int | np.integer) or not -data.ndim <= axis < data.ndim:
-        raise ValueError(f"`coil_axis` is {axis}, but one image's `data` has shape {data.shape}.")
-
-    def coils_first(name: str, values: Any) -> Array:
-        if (values := checks.raw_array(name, values)).ndim != data.ndim:
+    device = device_of(data := checks.raw_array("`data`", data))
+    data, mask, maps = to_host(data), on_the_host("`mask`", mask), on_the_host("`maps`", maps)
+    time = (
+        None
+        if frame_axis is None
+        else checks.axis("`frame_axis`", frame_axis, data.shape, "`data`")
+    )
+    if coil_axis not in (None, "none"):
+        if not isinstance(coil_axis, int | np.integer) or not -data.ndim <= coil_axis < data.ndim:
             raise ValueError(
-                f"{name} has shape {values.shape}; it needs the axes of `data`, {data.shape}."
+                f"`coil_axis` is {coil_axis}, but one image's `data` has shape {data.shape}."
             )
-        values = np.moveaxis(values, axis, 0)
-        return values.reshape(len(values), *checks.without_ones(values.shape[1:]))
+        if (coil_axis := int(coil_axis) % data.ndim) == time:
+            raise ValueError(f"`coil_axis` and `frame_axis` are both {time}; name two axes.")
+    if time is None:
+        one, masks = data, [None if mask is None else as_mask(mask)]
+    else:
+        one, masks = data.take([0], time), _of_frames(mask, data.shape, time, coil_axis)
+    axis = guess_coil_axis(one, masks[0]) if coil_axis is None else coil_axis
+    notes = coil_axis_notes(one.shape, masks[0], axis) if coil_axis is None else ()
+    if axis == "none" and (
+        whiten is not None or maps is not None or map_sets not in (None, "auto", 1)
+    ):
+        raise ValueError("`data` is taken for one coil's; say where they lie with `coil_axis`.")
+    with device.active():
+        if axis == "none" and time is None:
+            found = _of_one_coil(data, masks[0], order, device)
+        else:
+            layout = _Layout(data.shape, axis, time)
+            calibrate = partial(_sets, layout, maps, reference, estimate, map_sets)
+            found = _of_coils(data, masks, layout, calibrate, whiten, coils, order, device)
+            found = replace(found, shared=found.shared and maps is not None and coils is None)
+    return replace(found, notes=notes + found.notes)
 
-    implied, kspace = mask is None, coils_first("`data`", data)
-    _require_space(kspace.shape[1:], data.shape)
-    _refuse_spokes(kspace, mask)
-    mask = nonzero(kspace).any(axis=0) if mask is None else _of_lines(mask, kspace.shape[1:])
+
+def on_the_host(name: str, values: Any) -> Any:
+    return None if values is None else to_host(checks.raw_array(name, values))
+
+
+def _of_one_coil(data: Array, mask: Array | None, order: str, device: Device) -> Measurement:
+    _refuse_spokes(data[None], mask)
+    _require_space(np.squeeze(data).shape, data.shape)
+    mask = _of_lines(mask, np.squeeze(data).shape)
+    found = sampled(data, "fourier", mask=mask, order=order)
+    mask = np.squeeze(data) != 0 if mask is None else mask
+    notes = tuple(mri_doubts.of_grid(found.b[None], mask))
+    return replace(found, b=device.put(found.b), notes=notes)
+
+
+class _Layout(NamedTuple):
+    shape: Shape  # of the data
+    coils: Any  # their axis, or "none"
+    time: int | None
+
+    def __call__(self, name: str, values: Any) -> Array:
+        """As (coil, frame, ...) or (coil, ...), without other axes of length one."""
+        if (values := to_host(checks.raw_array(name, values))).ndim != len(self.shape):
+            raise ValueError(
+                f"{name} has shape {values.shape}; it needs the axes of `data`, {self.shape}."
+            )
+        values, coils = (values[..., None], -1) if self.coils == "none" else (values, self.coils)
+        first = [coils] if self.time is None else [coils, self.time]
+        values = np.moveaxis(values, first, range(len(first)))
+        kept = len(first)
+        return values.reshape(*values.shape[:kept], *checks.without_ones(values.shape[kept:]))
+
+    def sets(self, maps: Array) -> list[Array]:
+        """Each with the coils first. They may lack the axis of time."""
+        if self.time is None:
+            return [self("`maps`", each) for each in coil_sets.sets_in(maps, self.shape)]
+        frame = self.shape[: self.time] + self.shape[self.time + 1 :]
+        if maps.shape[self.time : self.time + 1] == (1,) and maps.ndim >= len(self.shape):
+            maps = maps.squeeze(self.time)
+        elif maps.shape == self.shape:
+            raise ValueError("`maps` varies in time, but frames share them; pass one frame's.")
+        return _Layout(frame, self.coils - (self.time < self.coils), None).sets(maps)
+
+
+def _of_coils(
+    data: Array,
+    masks: list[Array | None],
+    layout: _Layout,
+    calibrate: Callable[..., tuple[list[Array], tuple[str, ...]]],
+    whiten: Any,
+    coils: int | None,
+    order: str,
+    device: Device,
+) -> Measurement:
+    kspace, implied = layout("`data`", data), masks[0] is None
+    first = kspace if layout.time is None else kspace[:, 0]
+    _require_space(first.shape[1:], data.shape)
+    _refuse_spokes(first, masks[0])
+    if implied:
+        mask = nonzero(kspace).any(axis=0)
+    elif layout.time is None:
+        mask = _of_lines(masks[0], kspace.shape[1:])
+    else:
+        mask = np.stack([_of_lines(each, first.shape[1:]) for each in masks])
 
     def samples(values: Array, checked: bool) -> Array:
-        each = coils_first("`data`", values)
+        each = layout("`data`", values)
         return np.stack([measured(coil, mask, implied and checked, order) for coil in each])
 
-    b, own = samples(data, True), maps is None
-    notes += tuple(mri_doubts.of_grid(b, mask))
-    b = (mixing := Mixing(b, whiten, coils))(b)
-    if own:
-        if reference is None:
-            filled = np.zeros((len(b), *mask.shape), np.result_type(b, np.complex64))
-            filled[:, mask] = checks.array("`data`", b)
-        else:
-            filled = mixing(coils_first("`reference`", reference))
-        maps, more = estimated(filled, estimate)
-        notes += more
-    elif (maps := coils_first("`maps`", maps)).shape != (len(kspace), *mask.shape):
-        raise ValueError(
-            f"`maps` has {len(maps)} coils of shape {maps.shape[1:]}, but `data` has {len(kspace)} "
-            f"of shape {mask.shape}. Pass the maps of this scan, or leave them out."
-        )
+    b = samples(data, True)
+    if layout.time is None:
+        notes = tuple(mri_doubts.of_grid(b, mask))
+    else:
+        notes = tuple(mri_doubts.of_frames(b, mask))
+    mixing = Mixing(b, whiten, coils)
+    sets, more = calibrate(b, mask, mixing, device)
+    b, senses = mixing(device.put(b)), [Sense(maps, mask) for maps in sets]
 
     def pick(values: Array, checked: bool = True) -> Array:
         """Weights may be the same for every coil."""
         if not checked and checks.without_ones(values.shape) == mask.shape:
-            return np.broadcast_to(values.reshape(mask.shape)[mask], b.shape)
+            return np.broadcast_to(to_host(values).reshape(mask.shape)[mask], b.shape)
         return mixing(samples(values, checked), checked)
 
-    A = Sense(maps if own else mixing(maps), mask)
-    return Measurement(A, b, pick, notes, shared=not (own or implied) and coils is None)
+    A = senses[0] if len(senses) == 1 else SenseOfSets(senses)
+    step = None if layout.time is None else partial(dynamic.time_step, senses[0], b, None)
+    sizes = coil_sets.sizes_of(sets)
+    return Measurement(A, b, pick, notes + more, shared=not implied, sets=sizes, time_step=step)
+
+
+def _sets(
+    layout: _Layout,
+    maps: Array | None,
+    reference: Array | None,
+    estimate: str | None,
+    map_sets: int | str | None,
+    b: Array,
+    mask: Array,
+    mixing: Mixing,
+    device: Device,
+) -> tuple[list[Array], tuple[str, ...]]:
+    """The maps of the virtual coils, on the device, and any note. `b` is of the real coils."""
+    grid = mask.shape if layout.time is None else mask.shape[1:]
+    if layout.coils == "none":
+        return [device.put(np.ones((1, *grid), complex_type(b.dtype)))], ()
+    if maps is not None:
+        sets = coil_sets.require_count(layout.sets(maps), map_sets)
+        if sets[0].shape != (len(b), *grid):
+            raise ValueError(
+                f"`maps` has {len(sets[0])} coils of shape {sets[0].shape[1:]}, but `data` has "
+                f"{len(b)} of shape {grid}. Pass the maps of this scan, or leave them out."
+            )
+        return [mixing(device.put(each)) for each in sets], ()
+    if reference is None:
+        filled = np.zeros((len(b), *mask.shape), complex_type(b.dtype))
+        filled[:, mask] = checks.array("`data`", b)
+    else:
+        filled = layout("`reference`", reference)
+    if layout.time is not None:
+        filled = calibration_of(list(filled.swapaxes(0, 1)), [0] * filled.shape[1])
+    return estimated(mixing(device.put(filled)), estimate, map_sets)
+
+
+def _of_frames(mask: Array | None, shape: Shape, time: int, coils: Any) -> list[Array | None]:
+    """A mask for each frame, from one with the axes of the data, those but the coils', or fewer."""
+    if mask is None:
+        return [None] * shape[time]
+    axis = time - (isinstance(coils, int) and coils < time and mask.ndim == len(shape) - 1)
+    varies = mask.ndim >= len(shape) - isinstance(coils, int) and mask.shape[axis] == shape[time]
+    mask = as_mask(mask).reshape(mask.shape)
+    return list(map(np.squeeze, np.moveaxis(mask, axis, 0) if varies else [mask] * shape[time]))
 
 
 def _require_space(grid: Shape, shape: Shape) -> None:
@@ -166,27 +315,33 @@ def shared_maps(
     frames: list[Array],
     masks: list[Any],
     contrasts: list[Any],
+    *,
     coil_axis: int,
-    estimate: str | None,
+    frame_axis: int | None,
+    device: Device,
+    **estimation: Any,
 ) -> tuple[Array, tuple[str, ...]]:
-    """One set for all these frames of a slice, laid out as each of them, and any note on it."""
+    """The maps of all these parts of a slice, laid out as one frame, and any note on them."""
+    if frame_axis is not None:
+        shape, count = frames[0].shape, frames[0].shape[frame_axis]
+        masks = [each for mask in masks for each in _of_frames(mask, shape, frame_axis, coil_axis)]
+        frames = [each for part in frames for each in np.split(part, count, frame_axis)]
+        contrasts = [contrast for contrast in contrasts for _ in range(count)]
     layout = np.moveaxis(frames[0], coil_axis, 0).shape
     grid = checks.without_ones(layout[1:])
 
-    def kspace(index: int) -> Array:
-        values = np.moveaxis(frames[index], coil_axis, 0).reshape(-1, *grid)
-        if masks[index] is None:
+    def kspace(frame: Array, mask: Any) -> Array:
+        values = np.moveaxis(frame, coil_axis, 0).reshape(-1, *grid)
+        if mask is None:
             return values
         return values * checks.fit(
-            "`mask`", _of_lines(as_mask(masks[index]), grid), grid, "a frame"
+            "`mask`",
+            _of_lines(as_mask(mask) if frame_axis is None else mask, grid),
+            grid,
+            "a frame",
         )
 
-    def frame(index: int) -> Frame:
-        measured = kspace(index).any(axis=0)
-        return Frame(measured, contrasts[index], lambda: float(abs(kspace(index)).max()) ** 2)
-
-    described = [frame(index) for index in range(len(frames))]
-    chosen = calibrating(described)
-    counts = sum(described[index].measured.astype("f4") for index in chosen)
-    maps, notes = estimated(sum(map(kspace, chosen)) / np.maximum(counts, 1), estimate)
-    return np.moveaxis(maps.reshape(layout), 0, coil_axis), notes
+    calibration = calibration_of(list(map(kspace, frames, masks)), contrasts)
+    sets, notes = estimated(device.put(calibration), **estimation)
+    each = [np.moveaxis(to_host(maps).reshape(layout), 0, coil_axis) for maps in sets]
+    return each[0] if len(each) == 1 else np.stack(each, axis=-1), notes

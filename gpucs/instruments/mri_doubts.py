@@ -36,6 +36,14 @@ def of_grid(samples: Array, mask: Array) -> Iterator[str]:
         )
 
 
+def of_frames(samples: Array, mask: Array) -> Iterator[str]:
+    """The mask has the frames first. Each place is judged by the frame that is strongest there."""
+    sizes = np.zeros(mask.shape, np.float32)
+    sizes[mask] = np.linalg.norm(samples / (abs(samples).max() or 1), axis=0)
+    seen = mask.any(axis=0)
+    return of_grid(sizes.max(axis=0)[None, seen], seen)
+
+
 def _spike(energy: Array, centre: Array) -> tuple[int, ...] | None:
     """A pattern in the object has a peak too, but also its mirror image about the centre."""
     offsets = np.ix_(*(np.arange(n) / n - 0.5 for n in energy.shape))

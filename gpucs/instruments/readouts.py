@@ -9,6 +9,7 @@ from gpucs.backend import Array
 from gpucs.instruments.encoding import Encoding
 
 NOISE, CALIBRATION, BOTH, REVERSED = 19, 20, 21, 22  # flags; BOTH is calibration and image
+SKIPPED = 27  # the flag of a dummy scan
 NO_IMAGE = NOISE, 23, 24, *range(26, 32)  # navigators, phase correction, feedback, dummy scans
 COUNTERS = "repetition", "phase", "contrast", "set"  # that make another image of one slice
 STEPS = "kspace_encode_step_1", "kspace_encode_step_2"
@@ -26,6 +27,23 @@ class Readouts:
     heads: Array  # a HEAD for each
     samples: Callable[[Array], Iterator[Array]]  # of those with these rising numbers, coils first
     encoding: Encoding
+    paths: Callable[[Array], Iterator[Array]] | None = None  # the same for (sample, coordinate)
+
+    @property
+    def is_cartesian(self) -> bool:
+        has_paths = self.heads["trajectory_dimensions"][~self.flagged(*NO_IMAGE)].any()
+        return self.encoding.trajectory == "cartesian" and not has_paths
+
+    def kept_samples(self, numbers: Array) -> Iterator[Array]:
+        return (values[:, self._kept(numbers[0])] for values in self.samples(numbers))
+
+    def kept_paths(self, numbers: Array) -> Iterator[Array]:
+        assert self.paths is not None
+        return (path[self._kept(numbers[0])] for path in self.paths(numbers))
+
+    def _kept(self, number: int) -> slice:
+        head = self.heads[number]
+        return slice(head["discard_pre"], head["number_of_samples"] - head["discard_post"])
 
     def flagged(self, *flags: int) -> Array:
         return self.heads["flags"] & np.uint64(sum(1 << flag - 1 for flag in flags)) > 0
@@ -50,16 +68,26 @@ class Readouts:
         kept = heads["number_of_samples"] - heads["discard_pre"] - heads["discard_post"]
         is_plane = len(self.encoding.encoded) == 2
         faults = {
+            "an echo-planar trajectory (EPI)": self.encoding.trajectory == "epi",
             "reversed readouts, as in EPI": self.flagged(REVERSED)[used],
-            "readouts with a trajectory of their own": heads["trajectory_dimensions"] > 0,
             "more than one encoding space": heads["encoding_space_ref"] > 0,
             "readouts from different numbers of coils": np.diff(heads["active_channels"]) != 0,
-            "readouts longer than its encoded matrix": kept > self.encoding.encoded[0],
             "partitions in a plane": is_plane and np.ptp(heads["kspace_encode_step_2"]),
         }
+        if self.is_cartesian:
+            faults["readouts longer than its encoded matrix"] = kept > self.encoding.encoded[0]
+        else:
+            lengths = heads[["number_of_samples", "discard_pre", "discard_post"]]
+            faults["trajectories of different lengths"] = lengths != lengths[0]
         for cause, found in faults.items():
             if np.any(found):
                 raise ValueError(f"it has {cause}, an encoding that gpucs does not handle")
+        columns = heads["trajectory_dimensions"]
+        if not self.is_cartesian and (np.ptp(columns) or not columns.all()):
+            raise ValueError(
+                f"its trajectory is {self.encoding.trajectory}, but not every readout has its "
+                "coordinates. Export the samples and their coordinates, and pass `trajectory`"
+            )
 
     def gridded(self, numbers: Array, places: Array, shape: tuple[int, ...]) -> Array:
         """k-space of `shape`, coils first. A sample measured more than once is their mean."""

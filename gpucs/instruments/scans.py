@@ -6,16 +6,26 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpucs.instruments import exchange, fastmri, ismrmrd, nxtomo, radiographs, tomography, views
+from gpucs.instruments import (
+    exchange,
+    fastmri,
+    ismrmrd,
+    nxtomo,
+    radiographs,
+    tomography,
+    twix,
+    views,
+)
 from gpucs.instruments.base import Scan
 from gpucs.io import hdf5, series
 from gpucs.io.reading import blaming, describe, locate
 
-COILS = "estimate", "whiten", "coils"
+COILS = "estimate", "whiten", "coils", "map_sets"
+SPOKES = "correct_delays", "spokes_per_frame"
 CT = *tomography.OPTIONS, *radiographs.OPTIONS
 UNKNOWN = (
-    "it is no ISMRMRD, fastMRI, Data Exchange or NXtomo file, so say how it was measured with "
-    "`operator` or `matrix`"
+    "it is no ISMRMRD, twix, fastMRI, Data Exchange or NXtomo file, so say how it was measured "
+    "with `operator` or `matrix`"
 )
 
 
@@ -36,12 +46,13 @@ def read_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
     Parameters
     ----------
     path : str or path
-        For MRI, an ISMRMRD or fastMRI file. For CT, a Data Exchange or NXtomo file; or, with
-        `angles`, a folder of TIFFs, a pattern or any array of (view, row, detector).
+        For MRI, an ISMRMRD, Siemens twix or fastMRI file. For CT, a Data Exchange or NXtomo file;
+        or, with `angles`, a folder of TIFFs, a pattern or any array of (view, row, detector).
         "FILE:GROUP" names one of several measurements in a file.
     **options
-        MRI takes `estimate`, `whiten` and `coils` of `cartesian`, where `whiten=True` uses the
-        file's own noise scan. CT takes those of `projections`.
+        MRI takes `estimate`, `whiten`, `coils` and `map_sets` of `cartesian`, where `whiten=True`
+        uses the file's own noise scan, and `correct_delays` and `spokes_per_frame` of
+        `on_trajectory`. CT takes those of `projections`.
 
     Returns
     -------
@@ -70,6 +81,8 @@ def read_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             with hdf5.opened(path) as file:
                 if (kind := _of_hdf5(path, file, variable and variable.strip("/"))) is not None:
                     return kind(given)
+        if twix.is_twix(path):
+            return _Kind("Siemens twix", partial(twix.read, path), COILS)(given)
         if "angles" not in given:
             raise ValueError(UNKNOWN)
         return _Kind("an array", partial(views.of_array, describe(source)), CT)(given)
@@ -85,7 +98,7 @@ def _of_hdf5(path: Path, file: Any, group: str | None) -> _Kind | None:
     if groups := ismrmrd.groups_of(file):
         if group not in (None, *groups):
             raise ValueError(f"it has no measurement {group!r}; choose from {', '.join(groups)}")
-        return _Kind("ISMRMRD", partial(ismrmrd.read, path, file, group), COILS)
+        return _Kind("ISMRMRD", partial(ismrmrd.read, path, file, group), (*COILS, *SPOKES))
     if group is None and "kspace" in file:
         return _Kind("fastMRI", partial(fastmri.read, path, file), COILS)
     if group is None and "exchange/data" in file:

@@ -17,9 +17,7 @@ MARGIN, STEPS = 4, 30  # of the fit to a trajectory: in cells around the block, 
 
 
 class Calibration(NamedTuple):
-    """It is on the host."""
-
-    block: Array  # coils first
+    block: Array  # coils first, on the device of k-space
     echo: Shape  # the peak's place in the block
     offset: Shape  # and its frequency
     width: int  # of the largest cube around the peak
@@ -36,7 +34,9 @@ def on_a_grid(kspace: Array, width: int | None, widen: bool) -> Calibration:
             box = _widened(box, measured) if widen and width is None else box
             within = tuple(k - part.start for k, part in zip(echo, box, strict=True))
             offset = tuple(k - middle for k, middle in zip(echo, centre, strict=True))
-            return Calibration(to_host(kspace[:, *box]), within, offset, side)
+            return Calibration(
+                cast(kspace[:, *box], complex_type(kspace.dtype)), within, offset, side
+            )
     raise ValueError(
         "kspace has no fully measured block at its centre or its echo, a calibration region, to "
         "estimate coil maps from. Check that it is centred with the coils first, or supply maps."
@@ -89,7 +89,8 @@ def on_a_trajectory(data: Array, coords: Any, shape: Shape, width: int | None) -
     kspace = np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(to_host(images), axes), axes=axes), axes)
     box = _cube(centre, width, small)
     echo = tuple(k - part.start for k, part in zip(centre, box, strict=True))
-    return Calibration(kspace[:, *box], echo, (0,) * len(shape), width)
+    block = device_of(data).put(cast(kspace[:, *box], images.dtype))
+    return Calibration(block, echo, (0,) * len(shape), width)
 
 
 def _covered_width(points: Array, shape: Shape) -> int:

@@ -82,7 +82,8 @@ class Job:
         return self.A(data)
 
     def fitted(self, found: Measurement) -> dict[str, Any]:
-        return found.fitted(self.options)
+        options = found.fitted(self.options)
+        return found.spaced(options) if self.solver == "tv" else options
 
     def solve(self, found: Measurement, b: Array | None = None, **overrides: Any) -> Result:
         with warnings.catch_warnings():
