@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from gpucs.backend import compiling
+from gpucs.backend import compiling, status
 from gpucs.errors import NonFiniteError
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.problems.base import Certificate, Point, Problem
@@ -35,7 +35,7 @@ class Limits:
     clock: Clock = dataclasses.field(default_factory=Clock)
     max_time: float = math.inf
     callback: Callable[["Run"], Any] | None = None  # a true value stops the run
-    show_bar: bool = False
+    is_reported: bool = False  # on the status line
     spent: str = "max_iter"  # the status once the iterations are used up
 
     def inner(self, tol: float, max_iter: int | None = None) -> "Limits":
@@ -64,17 +64,13 @@ class Run:
         self._checked = False
 
     def finish(self, start: Point | None = None) -> "Run":
-        bar = _bar(self.method.name) if self.limits.show_bar else None
         try:
-            self._loop(start, bar)
+            self._loop(start)
         except KeyboardInterrupt:
             self._rescue()
         except NonFiniteError as error:
             self.status, error.result = "failed", self if self.history else None
             raise
-        finally:
-            if bar is not None:
-                bar.close()
         return self
 
     def sketch(self, start: Point | None) -> Point:
@@ -91,8 +87,9 @@ class Run:
         assert self._step is not None
         return self._step.point()
 
-    def _loop(self, start: Point | None, bar: Any) -> None:
+    def _loop(self, start: Point | None) -> None:
         limits, progress = self.limits, self.progress
+        started = limits.clock.solving
         max_iter = self.method.default_max_iter if limits.max_iter is None else limits.max_iter
         for step in self.method.iterate(self.problem, start, progress):
             self._step, self._checked = step, False
@@ -108,14 +105,22 @@ class Run:
                 self._check(step)
                 if limits.callback is not None and limits.callback(self):
                     self.status = "callback" if self.status == "running" else self.status
-            if bar is not None:
-                bar.set_postfix_str(f"gap {progress.gap:.1e}, tol {limits.tol:.0e}", refresh=False)
-                bar.update(step.count)
+            if limits.is_reported:
+                self._report(limits.clock.solving - started, max_iter)
             if self.status != "running":
                 return
         self.status = "stalled"
         if not self._checked and self._step is not None:
             self._check(self._step)
+
+    def _report(self, seconds: float, max_iter: int) -> None:
+        progress, limits = self.progress, self.limits
+        gap = f", gap {progress.gap:.1e} (tol {limits.tol:.0e})" if progress.gaps else ""
+        steps = min(progress.steps_left(), max_iter - progress.iterations)
+        left = min(
+            steps * seconds / max(1, progress.iterations), limits.max_time - limits.clock.solving
+        )
+        status.report(f"{self.name}, step {progress.iterations}{gap}", left)
 
     def _check(self, step: Step) -> None:
         latest = self.problem.certify(step.point(), self.limits.tol)
@@ -158,9 +163,3 @@ def _better(old: Certificate, new: Certificate, tol: float) -> Certificate:
         return not c.meets(tol), c.gap if c.constrained else c.objective
 
     return min(new, old, key=rank)
-
-
-def _bar(name: str) -> Any:
-    from tqdm.auto import tqdm
-
-    return tqdm(desc=name, bar_format="{desc}: {n} steps in {elapsed}{postfix}")

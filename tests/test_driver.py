@@ -1,10 +1,18 @@
+import re
+import sys
+import time
+
 import numpy as np
 import pytest
 
 import gpucs
 from gpucs import operators as ops
+from gpucs.backend import status
+from gpucs.cli import reconstruct
+from gpucs.io import save
 from gpucs.phantoms import shepp_logan
 from gpucs.priors import norm
+from tests.instruments.scenes import centred, coil_maps
 
 IMAGE = shepp_logan(24)
 
@@ -63,3 +71,22 @@ def test_plot():
     picture, history, _ = result.plot().axes
     np.testing.assert_array_equal(picture.images[0].get_array(), result.x)
     assert history.lines[0].get_ydata()[-1] == result.gap
+
+
+def test_a_long_command_shows_its_stage_its_gap_and_the_time_left(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(reconstruct, "PATIENCE", 0.001)
+    monkeypatch.setattr(status, "REDRAW", 0.001)
+    report = status.report
+
+    def slowly(stage, left=None):
+        report(stage, left and 100 + left)
+        time.sleep(0.01)
+
+    monkeypatch.setattr(status, "report", slowly)
+    save("k.npy", centred(coil_maps((32, 32), 4) * shepp_logan(32)) * (np.arange(32) != 3))
+    code, _, err = run("reconstruct k.npy --operator fourier -o x.npy")
+    assert code == 0 and re.search(
+        r"coil maps.*choosing λ.*step \d+, gap \d.* left", err, re.DOTALL
+    )
+    assert re.search(r"\r +\rgpucs: to repeat", err)

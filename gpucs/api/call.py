@@ -23,6 +23,7 @@ from gpucs.backend import (
     memory,
     real_type,
     select,
+    status,
     threads,
 )
 from gpucs.driver import Clock, Limits, Run
@@ -49,7 +50,7 @@ class Limited(TypedDict, total=False):
     device: str | None  # "cpu", "cuda", "cuda:N" or "auto"
     dtype: Any  # the answer's precision, if not that of the input
     callback: Callable[[Result], Any] | None  # gets the best so far at each check; True stops
-    progress: bool  # show a bar
+    progress: bool  # show the stage, the gap and the time left
 
 
 class Options(Limited, total=False):
@@ -99,8 +100,13 @@ class Call:
     def active(self) -> Iterator[None]:
         """Work on the chosen device."""
         memory.keep_freed_pages()
-        watch = compiling.watched(self.options.get("progress", False))
-        with self.device.active(), watch, threads.limited(threads.count()):  # not counted per pass
+        progress, count = self.options.get("progress", False), threads.count()  # not for each pass
+        with (
+            self.device.active(),
+            compiling.watched(progress),
+            status.shown(progress),
+            threads.limited(count),
+        ):
             yield
 
     @contextmanager
@@ -155,7 +161,7 @@ class Call:
             max_iter=None if max_iter is None else int(max_iter),
             clock=self.clock,
             max_time=float(options.get("max_time") or math.inf),
-            show_bar=options.get("progress", False),
+            is_reported=options.get("progress", False),
         )
 
     def run(
@@ -208,7 +214,8 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parent.parent)
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with status.cleared():
+        warnings.warn(message, category, stacklevel=level)
 
 
 def home_of(A: Any) -> Any:

@@ -11,6 +11,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+from gpucs.backend import status
+
 NOTICE = "gpucs: compiling the loops for this kind of problem; later runs find them on disk."
 
 seconds = 0.0  # that this process has spent on it
@@ -84,4 +86,5 @@ def _announce(asked: bool) -> None:
     watching = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     if not _said and (asked or watching):
         _said = True
-        print(NOTICE, file=sys.stderr, flush=True)
+        with status.cleared():
+            print(NOTICE, file=sys.stderr, flush=True)

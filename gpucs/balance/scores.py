@@ -9,7 +9,7 @@ The constants were tuned on the pictures that bench/choosing.py lists for tuning
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
     error: float
     end: Point
     noise_lam: float  # about the λ below which the noise would start to enter x
-    is_exact: bool = False  # whether x fits the data that it saw
+    is_exact: bool = False  # whether x fits the data that it saw, as far as the model can
     terms: Array = None  # of the error, one for each measurement that was held out
 
 
@@ -96,13 +96,17 @@ class CrossValidation(Score):
     NEVER_HELD = 10.0  # measurements this many times larger than most always stay
     OUTLIER = 10.0  # beyond this many medians, a squared residual counts by its logarithm
     EXACT = 0.01  # a training misfit below this share of the held-out one is an exact fit
+    MISMATCH = 4.0  # times the variance that counts state, which a fault of the model adds
     FITTED_NOISE = 0.1  # the weight of the noise that x has fitted
     # The share of the training misfit that counts as lost detail. The second was tuned on the
     # liver and the spiral of bench/mri.py.
     LOST_DETAIL = 0.04
     LOST_DETAIL_NON_CARTESIAN = 0.5
 
-    def __init__(self, problem: Penalised, method: Method, limits: Limits) -> None:
+    def __init__(
+        self, problem: Penalised, method: Method, limits: Limits, start: tuple[float, Any] | None
+    ) -> None:
+        """`start` is a first λ, and any point to start from."""
         A, misfit, xp = problem.A, problem.misfit, problem.xp
         held = self._held_out(problem)
         self.test_operator = A.rows(held)
@@ -117,7 +121,8 @@ class CrossValidation(Score):
             self.lost_detail = self.LOST_DETAIL_NON_CARTESIAN
         self.noise_is_known = self.test_misfit.deviations() is not None
         self.path = _Path(self.training, method, limits, EFFORT)
-        self.first_lam = 0.3 * problem.first_lam()
+        self.first_lam = 0.3 * problem.first_lam() if start is None else start[0]
+        self.path.ends = dict([start] if start and start[1] else [])
         self.scale = 0.0  # of the squared residuals; the first trial fixes it
         self.least_misfit = math.inf
 
@@ -141,9 +146,8 @@ class CrossValidation(Score):
         end = self.path.solve(lam)
         squares = self._test_squares(end.x)
         # Counts state their own noise. Where most are zero, the median residual would not.
-        median = NORMAL_MEDIAN
-        if not self.noise_is_known:
-            median = float(xp.sort(squares)[squares.size // 2])
+        seen_median = float(xp.sort(squares)[squares.size // 2])
+        median = NORMAL_MEDIAN if self.noise_is_known else seen_median
         variance = median / NORMAL_MEDIAN
         self.scale = self.scale or self.OUTLIER * median or float(xp.max(squares)) or 1.0
         terms = xp.log1p(squares / self.scale)
@@ -158,7 +162,11 @@ class CrossValidation(Score):
             error *= 1 + self.FITTED_NOISE * fitted_share
         error += self.lost_detail * misfit / self.scale
         noise_lam = (variance * training.misfit.curvature_scale) ** 0.5 * training.unit_noise_lam
-        return Trial(error, end.carried(), noise_lam, misfit < self.EXACT * median, terms)
+        is_exact = misfit < self.EXACT * median
+        if self.noise_is_known and seen_median > self.MISMATCH * median:
+            # The model does not describe the counts, and any lower λ would only fit its faults.
+            is_exact |= lam < noise_lam * (seen_median / median) ** 0.5
+        return Trial(error, end.carried(), noise_lam, is_exact, terms)
 
     def doubt(self, best: Trial) -> str | None:
         xp = self.training.xp

@@ -4,13 +4,17 @@ The estimate can be level for decades: above the λ at which x is flat, between 
 units, and below the λ at which x fits the data exactly. So the search must first reach the λ that
 suits the noise (`Trial.noise_lam`), and only there does a worse score end it.
 
-The constants were tuned with those of scores.py.
+A large image is searched on a smaller copy; see smaller.py. The constants were tuned with
+those of scores.py.
 """
 
 import math
+import time
 from typing import NamedTuple
 
+from gpucs.backend import status
 from gpucs.balance.scores import SURE, CrossValidation, Score, Trial, solve_to_compare
+from gpucs.balance.smaller import smaller
 from gpucs.driver import Limits
 from gpucs.methods.base import Method
 from gpucs.primitives.vectors import norm
@@ -19,13 +23,13 @@ from gpucs.problems.penalised import Penalised
 
 FEWEST_MEASUREMENTS = 10
 GRID_RATIO = 2.5  # between neighbouring λ
-MOST_TRIALS = 80
+USUAL_TRIALS, MOST_TRIALS = 5, 80
 SAME = 0.01  # scores or distances that differ by less than this share are equal
 
 
 class Choice(NamedTuple):
     lam: float
-    start: Point  # for the solve on all the measurements
+    start: Point | None  # for the solve on all the measurements
     doubt: str | None = None
     interrupted: bool = False
 
@@ -36,8 +40,35 @@ def choose_lam(problem: Penalised, method: Method, limits: Limits) -> Choice:
             f"lam='auto' needs at least {FEWEST_MEASUREMENTS} measurements, and b has {rows}. "
             "Pass lam or sigma."
         )
-    score = (SURE if SURE.suits(problem) else CrossValidation)(problem, method, limits)
-    search = _GridSearch(score)
+    choice = _on_a_smaller_copy(problem, method, limits)
+    return _search(problem, method, limits, None) if choice is None else choice
+
+
+def _on_a_smaller_copy(problem: Penalised, method: Method, limits: Limits) -> Choice | None:
+    """The choice on a smaller copy, unless that is in doubt.
+
+    A copy that is smaller still can be off by a factor of three, so it only says where to look.
+    """
+    copy = smaller(problem)
+    if copy is None or copy.problem.is_trivial or method.refuse(copy.problem):
+        return None
+    choice = _on_a_smaller_copy(copy.problem, method, limits)
+    if choice is None or not choice.interrupted:
+        choice = _search(copy.problem, method, limits, choice)
+    if choice.doubt is not None:
+        return None
+    start = copy.original_start(choice.start)
+    return choice._replace(lam=copy.original_lam(choice.lam), start=start)
+
+
+def _search(problem: Penalised, method: Method, limits: Limits, near: Choice | None) -> Choice:
+    started = time.perf_counter()
+    status.report("choosing λ")
+    if SURE.suits(problem):
+        score: Score = SURE(problem, method, limits)
+    else:
+        score = CrossValidation(problem, method, limits, near and (near.lam, near.start))
+    search = _GridSearch(score, is_local=near is not None, started=started)
     try:
         search.walk(-1)
         search.walk(+1)
@@ -66,8 +97,9 @@ class _GridSearch:
     HANDICAPS = 0.002, 0.006
     FAR = 3.0
 
-    def __init__(self, score: Score) -> None:
-        self.score = score
+    def __init__(self, score: Score, is_local: bool, started: float) -> None:
+        """A local search starts near the least score, and stops as soon as that is bracketed."""
+        self.score, self.is_local, self.started = score, is_local, started
         self.best_place = 0
         self.best = self._trial(0)
         self.trials = {0: _without_arrays(self.best)}
@@ -81,8 +113,15 @@ class _GridSearch:
             place += direction
             trial = self._trial(place)
             self.trials[place] = _without_arrays(trial)
+            self._report()
             if trial.error < self.best.error:
                 self.best_place, self.best = place, trial
+
+    def _report(self) -> None:
+        """The last solve takes about as long as two trials."""
+        done, seconds = len(self.trials), time.perf_counter() - self.started
+        left = max(1, (3 if self.is_local else USUAL_TRIALS) - done) + 2
+        status.report(f"choosing λ, trial {done + 1}", left * seconds / done)
 
     def vertex(self) -> float:
         """The place of the minimum of a parabola through the best score and its neighbours."""
@@ -105,6 +144,8 @@ class _GridSearch:
     def _goes_on(self, place: int, direction: int) -> bool:
         trial, last = self.trials[place], self.trials.get(place - direction)
         falling = last is None or trial.error < last.error - self.LEAST_GAIN * abs(last.error)
+        if self.is_local:
+            return falling and place == self.best_place and not (direction < 0 and trial.is_exact)
         if direction < 0:
             return not trial.is_exact and (falling or self.lam(place) > trial.noise_lam)
         level = trial.error < self.best.error + SAME * abs(self.best.error)

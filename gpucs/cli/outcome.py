@@ -10,7 +10,10 @@ OK, FAILED, BAD_INPUT, NOT_CONVERGED, NO_DEVICE, INTERRUPTED = 0, 1, 2, 3, 4, 13
 def say(message: str) -> None:
     """One line on standard error, which leaves standard output to the result."""
     message = re.sub(r"`([a-z_]+)(?:='?([^`']+)'?)?`", _as_flag, message)
-    print("gpucs:", " ".join(message.split()), file=sys.stderr)
+    from gpucs.backend import status  # which --help has no need of
+
+    with status.cleared():
+        print("gpucs:", " ".join(message.split()), file=sys.stderr)
 
 
 def _as_flag(argument: re.Match[str]) -> str:

@@ -1,18 +1,26 @@
 """`gpucs reconstruct`: an array of measurements, a stack, or an instrument's own file."""
 
+import sys
 from argparse import Namespace
 
+from gpucs.backend import status
 from gpucs.cli import flags, memory, model, parts, recording, settings, stack
 from gpucs.cli.outcome import say
 from gpucs.cli.preview import Preview
 from gpucs.cli.solving import Run, first_sound
 from gpucs.instruments import Scan
 
+PATIENCE = 2.0  # seconds, before a terminal shows what the command is doing
+
 
 def run(arguments: Namespace) -> int:
     flags.check_flags(arguments)
-    if flags.is_scan(arguments):
-        return _scan(arguments)
+    with status.shown(sys.stderr.isatty(), delay=PATIENCE):
+        status.report("reading")
+        return _scan(arguments) if flags.is_scan(arguments) else _array(arguments)
+
+
+def _array(arguments: Namespace) -> int:
     data = recording.opened(arguments)
     if arguments.stack_axis is not None:
         return stack.of_array(arguments, data)

@@ -3,6 +3,7 @@
 import json
 import math
 import statistics
+import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import gpucs
-from gpucs.backend import Array, to_host
+from gpucs.backend import Array, status, to_host
 from gpucs.backend.interrupts import ctrl_c_deferred
 from gpucs.cli import flags, memory, settings
 from gpucs.cli.outcome import INTERRUPTED, exit_code, say
@@ -87,8 +88,12 @@ class Run:
             say(
                 f"solving {count} slices in turn; with -o OUT.zarr they run on Dask, and can resume"
             )
+        started = time.perf_counter()
         try:
-            for index in range(self.start, count):
+            for done, index in enumerate(range(self.start, count)):
+                if count > 1:
+                    each = (time.perf_counter() - started) / done if done else 0.0
+                    status.report_part(f"{index + 1} of {count}", each * (count - index - 1))
                 self._attempt(index)
                 if self.is_interrupted and not self.is_colour:
                     break
@@ -98,6 +103,7 @@ class Run:
             self.is_interrupted = True
         if not self.pictures:
             raise self.errors[self.start]
+        status.hide()
         with ctrl_c_deferred():
             return self._finish()
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import gpucs
 from gpucs import checks
-from gpucs.backend import Array, threads
+from gpucs.backend import Array, status, threads
 from gpucs.cli import flags, memory, model, settings
 from gpucs.cli.companions import part_of
 from gpucs.cli.outcome import INTERRUPTED, exit_code, say
@@ -133,6 +133,7 @@ def _on_dask(
         say(note)
     options = settings.options(arguments, first) | own
     solver = settings.SOLVERS[arguments.prior]
+    status.hide()  # a stack has a bar of its own
     try:
         result = gpucs.solve_stack(
             A, data, store=arguments.output, solver=solver, **cluster, **options

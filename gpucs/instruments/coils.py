@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import CPU, Array, Shape, cast, complex_type, device_of, to_host
+from gpucs.backend import CPU, Array, Shape, cast, complex_type, device_of, status, to_host
 from gpucs.operators.coil_maps import NarrowCalibration, estimate_maps, estimate_sets
 
 MOST_SAMPLES = 2**16  # from which the strongest mixtures are found
@@ -73,6 +73,7 @@ def estimated(
         raise ValueError("Only ESPIRiT has more than one set of maps; leave out `estimate`.")
     if (count or 1) > len(kspace):
         raise ValueError(f"`map_sets` is {count}, but there are {len(kspace)} coil(s); pass fewer.")
+    status.report("estimating coil maps")
     is_on_a_grid = "coords" not in where  # elsewhere, what lies outside does not fold
     try:
         sets, folded = estimate_sets(

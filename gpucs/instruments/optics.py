@@ -1,6 +1,7 @@
 """A camera or a microscope, known by its point spread function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from gpucs.instruments import psfs
 from gpucs.instruments.base import Measurement
 from gpucs.instruments.grids import as_mask
 from gpucs.operators import Convolution
+from gpucs.primitives.transforms.fourier import quick_size
 
-QUICK_PRIMES = 2, 3, 5, 7, 11, 13, 17
+QUICK_PRIMES = 2, 3, 5, 7, 11, 13, 17  # a scene of 127 takes five times as long as one of 128
 LEAST_ROUNDED = 2**13  # pixels; a smaller scene is quick at any size
 
 
@@ -26,7 +28,7 @@ def blurred(data: Any, psf: Any, *, mask: Any = None, clean_psf: bool = False) -
     `clean_psf` takes the background off a measured bead, and centres it. Without that, the result's
     `notes` say if it seems to need either.
     """
-    return _blurred(data, psf, mask, clean_psf, _quick_size)
+    return _blurred(data, psf, mask, clean_psf, partial(quick_size, primes=QUICK_PRIMES))
 
 
 def blurred_in_format_one(data: Any, psf: Any, *, mask: Any = None) -> Measurement:
@@ -66,15 +68,6 @@ def _blurred(
     if mask is None:
         return found
     return found.where(checks.fit("`mask`", as_mask(mask), data.shape, "`data`"))
-
-
-def _quick_size(size: int) -> int:
-    """The least from this one up whose FFT is quick: 127 takes five times as long as 128."""
-    rest = int(size)
-    for prime in QUICK_PRIMES:
-        while rest % prime == 0:
-            rest //= prime
-    return int(size) if rest == 1 else _quick_size(size + 1)
 
 
 def _trimmed(psf: Array) -> Array:

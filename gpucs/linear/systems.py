@@ -5,11 +5,12 @@ with different weights.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, namespace, with_precision
+from gpucs.backend import Array, namespace, real_type, with_precision
 from gpucs.linear.gram_sum import GramSum
 from gpucs.linear.iterative import Iterative
 from gpucs.linear.majoriser import majoriser
@@ -47,6 +48,7 @@ class Spectra(NamedTuple):
     data: Array
     terms: dict[int, Array]  # by the term's place; a tight T has none
     estimated: tuple[int, ...]  # the terms whose spectrum comes from probing, and is not exact
+    is_bound: bool  # whether `data` is ‖A‖² throughout, and so needs no guard
 
 
 class Systems:
@@ -89,9 +91,18 @@ class Systems:
                 k: majoriser(T, basis, T.forward(like)) if k in estimated else T.eigenvalues(like)
                 for k, T in loose.items()
             }
-            data = majoriser(self.A, basis, with_precision(self.b, like.dtype))
-            self._spectra[like.dtype] = Spectra(basis, data, terms, estimated)
+            A, real = self.A, real_type(like.dtype)
+            if is_bound := A.is_white and A.norm is not None:
+                data = namespace(like).full(A.ishape, (A.norm or 1.0) ** 2, dtype=real)
+            else:
+                data = majoriser(A, basis, with_precision(self.b, like.dtype))
+            self._spectra[like.dtype] = Spectra(basis, data, terms, estimated, is_bound)
         return self._spectra[like.dtype]
+
+    @cached_property
+    def quick_normal(self) -> Callable[[Array], Array] | None:
+        """AᴴA, if it has a product that is quicker than two."""
+        return self.A.quick_normal(None, self.b)
 
     def saddle(self, build: Callable[[int], Saddle | None], products: int) -> Saddle | None:
         """What `build` gives for so many products, unless it has already failed with as many."""

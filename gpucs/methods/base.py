@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 from gpucs.problems.base import Certificate, Point
 
+USUAL_STEPS = 50
+
 
 @dataclass(frozen=True)
 class Step:
@@ -37,6 +39,11 @@ class Progress:
     @property
     def gap(self) -> float:
         return self.gaps[-1][1] if self.gaps else math.inf
+
+    def steps_left(self) -> float:
+        """A guess for the status line. A gap usually falls as the fourth power of the steps."""
+        checked, gap = self.gaps[-1] if self.gaps else (USUAL_STEPS, 2 * self.tol)
+        return max(0.0, checked * (min(gap, 1.0) / self.tol) ** 0.25 - self.iterations)
 
 
 class Method:

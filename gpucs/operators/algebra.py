@@ -17,13 +17,16 @@ from gpucs.backend import (
     copied,
     empty,
     multiplied,
+    namespace,
     on_host,
     threads,
 )
-from gpucs.operators.base import Operator, Wrapper
+from gpucs.operators.base import Normal, Operator, Wrapper
 from gpucs.operators.bases import PIXELS
 from gpucs.operators.foreign import as_operator, is_operator
+from gpucs.operators.reduction import Reduced
 from gpucs.operators.sampling import Mask
+from gpucs.primitives.vectors import ratio
 
 __all__ = ["Mask", "as_operator", "is_operator"]
 
@@ -91,6 +94,7 @@ class Product(Composite):
             )
         self.ishape, self.oshape, self.norm = inner.ishape, outer.oshape, self._norm_by(math.prod)
         self.blurs = inner.blurs and outer.basis == PIXELS
+        self.is_white = inner.is_white and outer.basis == PIXELS and outer.is_white
         if outer.tight is not None:
             self.basis = inner.basis
             self.tight = None if inner.tight is None else outer.tight * inner.tight
@@ -114,6 +118,32 @@ class Product(Composite):
     def direct(self, b: Array) -> Array | None:
         between = self.outer.direct(b)
         return None if between is None else self.inner.direct(between.reshape(self.inner.oshape))
+
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        outer = self.outer
+        if outer.basis != PIXELS:
+            return None
+        own = outer.eigenvalues(like) if weights is None else self._inner_weights(weights)
+        return self.inner.quick_normal(own, like)
+
+    def reduced(self) -> Reduced | None:
+        if self.outer.basis != PIXELS or (half := self.inner.reduced()) is None:
+            return None
+        if not half.is_binned:
+            return None
+
+        def convert(b: Array, weights: Array) -> tuple[Array, Array]:
+            values = self.outer.adjoint(b) * ratio(1.0, self.outer.eigenvalues(b))
+            return values.reshape(self.inner.oshape), self._inner_weights(weights)
+
+        return half.after(convert)
+
+    def _inner_weights(self, weights: Array) -> Array:
+        """Those of the inner measurements, if the outer operator only picks and scales them."""
+        outer = self.outer
+        factors = outer.forward(namespace(weights).ones(outer.ishape, dtype=weights.dtype))
+        own = abs(outer.adjoint(factors * weights.reshape(outer.oshape)))
+        return own.reshape(self.inner.oshape)
 
     def rows(self, keep: Array) -> Operator:
         return Product(self.outer.rows(keep), self.inner)
@@ -149,6 +179,14 @@ class Scaled(Wrapper):
     def direct(self, b: Array) -> Array | None:
         return self.inner.direct(self._times(b, 1 / self.factor)) if self.factor else None
 
+    def reduced(self) -> Reduced | None:
+        half, factor = self.inner.reduced() if self.factor else None, self.factor
+        return half and half.after(lambda b, w: (self._times(b, 1 / factor), w * abs(factor) ** 2))
+
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        normal = self.inner.quick_normal(weights, like)
+        return normal and (lambda x: multiplied(normal(x), abs(self.factor) ** 2))
+
     def rows(self, keep: Array) -> Operator:
         return Scaled(self.inner.rows(keep), self.factor)
 
@@ -164,6 +202,7 @@ class Weighted(Wrapper):
         self._roots = Constant(roots)
         self.norm = None if inner.norm is None else inner.norm * float(roots.max())
         self.tight = self.basis = self.stencil = self.matrix = None
+        self.is_white = False
 
     def forward(self, x: Array) -> Array:
         return multiplied(self.inner.forward(x), self._roots.like(x))
@@ -177,6 +216,18 @@ class Weighted(Wrapper):
 
     def direct(self, b: Array) -> Array | None:
         return self.inner.direct(b / self._roots.like(b))
+
+    def reduced(self) -> Reduced | None:
+        half, roots = self.inner.reduced(), self._roots
+        if half is None or not half.is_binned:
+            return None
+        return half.after(lambda b, w: (b / roots.like(b), w * roots.like(b) ** 2))
+
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        own = self._roots.like(like) ** 2
+        return self.inner.quick_normal(
+            own if weights is None else own * weights.reshape(own.shape), like
+        )
 
 
 class Sum(Composite):

@@ -11,6 +11,7 @@ import numpy as np
 from gpucs.backend import Array, Shape, device_of, fft, namespace
 from gpucs.operators.geometry import Geometry
 from gpucs.primitives.pixel_driven import smear
+from gpucs.primitives.transforms.fourier import quick_size
 
 WIDEST_SHARE = 2.5  # times the usual gap; a wider one is a missing wedge, that no view stands for
 FEATHER = math.radians(10)  # over which a short scan fades in and out
@@ -18,8 +19,6 @@ FEATHER = math.radians(10)  # over which a short scan fades in and out
 
 def filtered_back_projection(sinograms: Array, geometry: Geometry, plane: Shape) -> Array:
     """From (view, slice, detector) to (slice, row, column)."""
-    import scipy.fft
-
     device, count, size = device_of(sinograms), geometry.detectors, geometry.detector_size
     slant = 1 / np.hypot(1, geometry.places / geometry.source_distance)
     weights = device.put((_ray_weights(geometry) * slant).astype(sinograms.dtype))
@@ -27,7 +26,7 @@ def filtered_back_projection(sinograms: Array, geometry: Geometry, plane: Shape)
     reach = _reach(geometry, plane) / size
     before = min(2 * count, max(2, math.ceil(reach - geometry.center) + 2))
     after = min(2 * count, max(3, math.ceil(reach + geometry.center) + 4 - count))
-    places = np.arange(scipy.fft.next_fast_len(2 * (before + count + after), real=True)) - before
+    places = np.arange(quick_size(2 * (before + count + after))) - before
     # An object wider than the detector ends gradually; a step would leave a bright rim.
     beyond = np.maximum(-places, places + 1 - count).clip(0)
     fading = device.put((1 - 4 * beyond / count).clip(0).astype(sinograms.dtype))

@@ -21,9 +21,11 @@ from gpucs.backend import (
     with_precision,
 )
 from gpucs.operators.bases import Basis
+from gpucs.operators.reduction import Reduced
 from gpucs.primitives.stencil import Stencil
 
 Product = Callable[[Any, Array], Array]
+Normal = Callable[[Array], Array]
 
 
 def _on_contiguous(product: Product) -> Product:
@@ -55,7 +57,8 @@ class Operator:
     basis: Basis | None = None  # in which AᴴA is diagonal; see `eigenvalues`
     stencil: Stencil | None = None  # if it takes differences that the fused passes can take
     matrix: Any = None  # the Matrix behind it, if its entries can be read
-    blurs: bool = False  # whether it only spreads light, so that its `direct` image is not sharp
+    blurs: bool = False  # whether it only spreads light, and so has no negative entry
+    is_white: bool = False  # whether it measures some image near every frequency as fully as `norm`
     reentrant: bool = False  # whether threads may apply it, and others like it, at the same time
     vetted: bool = False  # whether gpucs wrote all of it, or has tested the rest
     rounding: float = 2.0**-52  # the relative error of a product with a vector of doubles
@@ -79,6 +82,13 @@ class Operator:
         """AᴴA x, for steps alone: it may be less exact than the two products."""
         return self.adjoint(self.forward(x)) if self.tight is None else multiplied(x, self.tight)
 
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        """x ↦ Aᴴ·diag(weights)·Ax on the device of `like`, if that is quicker than two products.
+
+        It is for steps alone, and may be accurate to single precision only.
+        """
+        return None
+
     def eigenvalues(self, like: Array) -> Array:
         """Those of AᴴA in `basis`, of shape `ishape`, in the device and precision of `like`."""
         return namespace(like).full(self.ishape, self.tight, dtype=real_type(like.dtype))
@@ -90,6 +100,10 @@ class Operator:
     def direct(self, b: Array) -> Array | None:
         """An image from these measurements, for about one product, if there is a known way."""
         return None if self.tight is None else multiplied(self.adjoint(b), 1 / self.tight)
+
+    def reduced(self) -> Reduced | None:
+        """A smaller copy of this measurement, if there is a faithful one."""
+        return None
 
     def rows(self, keep: Array) -> "Operator":
         """The operator that takes only the measurements where the flat mask `keep` is true."""

@@ -1,10 +1,13 @@
 """Block-diagonal operators."""
 
 from collections.abc import Sequence
+from itertools import takewhile
+from operator import call
 from typing import Any
 
 from gpucs.backend import Array, on_host
 from gpucs.operators.algebra import Composite, join, split
+from gpucs.operators.base import Normal
 from gpucs.operators.matrix import Matrix
 
 SMALL_BLOCK = 2**14  # entries; with fewer, a call for each block costs more than its product
@@ -18,6 +21,9 @@ class BlockDiagonal(Composite):
         self.oshape, self.ishape = ((sum(part.shape[k] for part in self.parts),) for k in (0, 1))
         self.norm = self._norm_by(max)
         self.blurs = all(part.blurs for part in self.parts)
+        self.is_white = all(
+            part.is_white and 0.9 * (self.norm or 0) < (part.norm or 0) for part in self.parts
+        )
         if len({part.tight for part in self.parts}) == 1:
             self.tight = self.parts[0].tight
         if all(
@@ -37,6 +43,16 @@ class BlockDiagonal(Composite):
 
     def adjoint(self, y: Array) -> Array:
         return join(self._each(split(y, [part.oshape for part in self.parts]), True))
+
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        shares = [None] * len(self.parts)
+        if weights is not None:
+            shares = split(weights.reshape(-1), [part.oshape for part in self.parts])
+        found = (part.quick_normal(own, like) for part, own in zip(self.parts, shares, strict=True))
+        if len(normals := list(takewhile(bool, found))) < len(self.parts):
+            return None
+        shapes = [part.ishape for part in self.parts]
+        return lambda x: join(list(map(call, normals, split(x, shapes))))  # type: ignore[arg-type]
 
     def direct(self, b: Array) -> Array | None:
         shares = split(b, [part.oshape for part in self.parts])

@@ -21,9 +21,14 @@ from gpucs.backend import (
 )
 from gpucs.operators.base import Operator
 from gpucs.operators.bases import FOURIER
+from gpucs.operators.reduction import Reduced, binned, half_of
+from gpucs.primitives.transforms.fourier import quick_size
 
 MODES = "wrap", "constant", "reflect", "valid"
-LEAST_SUM = 0.8  # of a kernel, over that of its moduli, for it to be a blur and not a filter
+LEAST_SUM = (
+    0.999  # of a kernel, over that of its moduli, for it to count as having no negative entry
+)
+WIDE = 0.15  # of a kernel's sum, the most that one pixel of a wide one holds
 
 Box = tuple[slice, ...]
 
@@ -62,24 +67,20 @@ class Convolution(Operator):
             gains = fft.transform("fftn", padded, None, norm="backward")
             if bool(abs(xp.sum(padded)) <= np.finfo(kernel.dtype).eps * xp.sum(abs(padded))):
                 gains.reshape(-1)[:1] = 0  # else the rounding of its entries would measure the mean
-            self._sum = complex(xp.sum(padded)) if self.is_complex else float(xp.sum(padded).real)
-            self._passes_light = abs(self._sum) > LEAST_SUM * float(xp.sum(abs(kernel)))
-            self.blurs = self._passes_light and not self.is_complex and self._sum.real > 0
+            self._kernel = Constant(kernel)
+            self._sum = float(xp.sum(padded).real)
+            self.blurs = self._sum > LEAST_SUM * float(xp.sum(abs(kernel))) and not self.is_complex
             self._gains, self.norm = Constant(gains), float(xp.max(xp.abs(gains)))
         self.norm *= 3 ** (len(shape) / 2) if mode == "reflect" else 1  # a pixel's copies
 
     def _lay_out(self, kernel: Shape) -> None:
         """Every mode is a circular convolution on a grid that holds x, and then a crop."""
-        import scipy.fft
-
         sides, zeros = np.array(self.ishape), np.zeros(len(kernel), int)
         after = np.array(kernel) // 2  # how far a pixel of the output looks ahead in x, and back
         before = np.array(kernel) - 1 - after
         self._margins = (before, after) if self.mode == "reflect" else (zeros, zeros)
         least = sides + (after if self.mode == "constant" else sum(self._margins))
-        self._grid = tuple(
-            scipy.fft.next_fast_len(n, real=True) for n in np.maximum(least, kernel).tolist()
-        )
+        self._grid = tuple(map(quick_size, np.maximum(least, kernel)))
         self._scene = self._seen = _box(self._margins[0], self._margins[0] + sides)
         if self.mode == "wrap":
             self._grid, self.basis = self.ishape, FOURIER
@@ -125,7 +126,7 @@ class Convolution(Operator):
 
     def direct(self, b: Array) -> Array | None:
         """The blurred picture itself, with its edges repeated into any margin."""
-        if not self._passes_light:
+        if not self.blurs:
             return None
         for axis, (size, seen, scene) in enumerate(
             zip(self.ishape, self._seen, self._scene, strict=True)
@@ -133,6 +134,26 @@ class Convolution(Operator):
             nearest = (np.arange(size) - (seen.start - scene.start)).clip(0, b.shape[axis] - 1)
             b = namespace(b).take(b, device_of(b).put(nearest), axis=axis)
         return b / self._sum
+
+    def reduced(self) -> Reduced | None:
+        """Only a wide blur is still a blur at half the resolution."""
+        xp, kernel = namespace(self._kernel.array), self._kernel.array
+        if self.mode != "valid" or not self.blurs:
+            return None
+        # What a block of the scene sends to a block of the picture, in the mean over the latter.
+        for axis, size in enumerate(kernel.shape):
+            kernel = xp.moveaxis(kernel, axis, 0)
+            padded = xp.zeros((size + 4 + (size + 1) % 2, *kernel.shape[1:]), dtype=kernel.dtype)
+            padded[-2 - size : -2] = kernel
+            coarse = padded[1:-3:2] / 2 + padded[2:-2:2] + padded[3:-1:2] / 2
+            kernel = xp.moveaxis(coarse, 0, axis)
+        if float(xp.max(kernel)) > WIDE * self._sum:
+            return None
+        shape = np.add(half_of(self.oshape), kernel.shape) - 1
+        extra = [quick_size(n) - n for n in shape]
+        padded = xp.zeros(tuple(np.add(kernel.shape, extra).tolist()), dtype=kernel.dtype)
+        padded[*(slice(k, None) for k in extra)] = kernel
+        return Reduced(Convolution(padded, tuple((shape + extra).tolist()), "valid"), binned)
 
     def eigenvalues(self, like: Array) -> Array:
         return cast(namespace(like).abs(self._gains.like(like)) ** 2, real_type(like.dtype))

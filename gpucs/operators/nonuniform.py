@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucs import checks
 from gpucs.backend import Array, Shape, cast, complex_type, to_host
-from gpucs.operators.base import Operator
+from gpucs.operators.base import Normal, Operator
 from gpucs.primitives.transforms.nonuniform import Transform
 
 MANY = 50  # samples, from which their reach tells their units
@@ -38,6 +38,10 @@ class NonuniformFourier(Operator):
 
     def normal(self, x: Array) -> Array:
         return self._transform.normal(_stacked(x, self.ishape))[0]
+
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal:
+        normal = self._transform.toeplitz(weights, like)
+        return lambda x: normal(_stacked(x, self.ishape))[0]
 
     def areas(self, like: Array) -> Array:
         return self._transform.areas(like).reshape(self.oshape)

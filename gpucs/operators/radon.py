@@ -1,13 +1,21 @@
 """Projections, as in CT."""
 
+import math
 from typing import Any
 
+import numpy as np
+
 from gpucs import checks
-from gpucs.backend import Array, Shape, by_parts, is_complex
+from gpucs.backend import Array, Shape, by_parts, device_of, is_complex, namespace
 from gpucs.operators.back_projection import filtered_back_projection
 from gpucs.operators.base import Operator
 from gpucs.operators.geometry import Geometry
+from gpucs.operators.reduction import Reduced, binned, half_of
 from gpucs.primitives.radon import Projector
+
+CLOSE = (
+    8.0  # over the image's width: two views within this angle move its edge by two coarse pixels
+)
 
 
 class Radon(Operator):
@@ -60,6 +68,43 @@ class Radon(Operator):
         sinograms = b.reshape(len(b), -1, b.shape[-1])
         images = filtered_back_projection(sinograms, self.geometry, self.ishape[-2:])
         return images.reshape(self.ishape)
+
+    def reduced(self) -> Reduced | None:
+        """Neighbouring detectors and slices are binned, and so are views that lie close."""
+        geometry, count = self.geometry, self.geometry.detectors // 2
+        turns = np.exp(1j * geometry.angles)
+        starts = _runs_of_close_views(turns, CLOSE / max(self.ishape[-2:]))
+        if count < 2:
+            return None
+        A = Radon(
+            half_of(self.ishape),
+            np.angle(np.add.reduceat(turns, starts)),
+            count,
+            center=(geometry.center - 0.5) / 2,
+            detector_size=geometry.detector_size,
+            source_distance=max(
+                geometry.source_distance / 2, math.hypot(*self.ishape[-2:]) / 4 + 2
+            ),
+        )
+        seconds = np.minimum(starts + 1, np.append(starts[1:], len(turns)) - 1)
+
+        def merge(b: Array, weights: Array) -> tuple[Array, Array]:
+            xp, device = namespace(b), device_of(b)
+            views = device.put(np.stack([starts, seconds], axis=1).reshape(-1))
+            is_new = np.stack([starts >= 0, seconds > starts], axis=1).reshape(
+                -1, *[1] * (b.ndim - 1)
+            )
+            b, weights = (xp.take(v, views, axis=0)[..., : 2 * count] for v in (b, weights))
+            return binned(b, weights * device.put(is_new))
+
+        return Reduced(2 * A, merge)
+
+
+def _runs_of_close_views(turns: Array, widest: float) -> Array:
+    """Where each starts. A run is one view, or two that follow each other within that angle."""
+    is_second = np.zeros(len(turns), bool)
+    is_second[1::2] = abs(turns[1::2] - turns[:-1:2]) <= widest
+    return np.flatnonzero(~is_second)
 
 
 def _projector(plane: Shape, geometry: Geometry) -> Projector:

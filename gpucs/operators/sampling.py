@@ -108,12 +108,14 @@ class Sampled(Operator):
     def _scale(self, factors: Array | None, norm: float) -> None:
         self._factors, self.norm = None if factors is None else Constant(factors), norm
         self.tight = self.tight if factors is None else None
+        self.is_white &= factors is None
 
 
 class Mask(Sampled):
     """`x[mask]`, for inpainting."""
 
     basis = PIXELS
+    is_white = True
 
     def direct(self, b: Array) -> Array:
         """Holes are filled from their surroundings, unless they are complex, as in k-space."""

@@ -23,15 +23,18 @@ from gpucs.backend import (
     with_precision,
 )
 from gpucs.operators.algebra import join
-from gpucs.operators.base import Operator
+from gpucs.operators.base import Normal, Operator
 from gpucs.operators.coil_maps import estimate_maps
 from gpucs.operators.nonuniform import trajectory
+from gpucs.operators.reduction import Reduced
 from gpucs.operators.sampling import uncenter
 from gpucs.primitives.sampling import from_coils, pick, place, to_coils
 from gpucs.primitives.transforms import fourier
 from gpucs.primitives.vectors import ratio
 
 BATCH = 2**21  # pixels of coil images at a time
+MOST_KERNEL_ENTRIES = 2**27
+BANDS = 4  # that together hold one row in so many
 FAINT = 0.01  # of the coils' greatest power; a direct image is not raised further where it is less
 
 
@@ -47,6 +50,7 @@ class Sense(Operator):
 
     is_complex = reentrant = True
     _samples: Any
+    _lines: Constant | None = None  # those of centred k-space that are measured, if each is whole
     estimate_maps = staticmethod(estimate_maps)
 
     def __init__(
@@ -61,6 +65,8 @@ class Sense(Operator):
             if coords is None:
                 self._samples = grid = _Grid(checks.mask("mask", mask), maps, centered)
                 self.ishape, self.oshape = grid.shape, (len(maps), grid.count)
+                self.is_white = True
+                self._lines = Constant(grid.lines) if centered and grid.lines is not None else None
                 self.norm = float(xp.max(xp.sum(abs(maps) ** 2, axis=0))) ** 0.5 * (1 + 1e-6)
             elif centered:
                 each, self._samples = trajectory(coords, self.ishape)
@@ -94,10 +100,54 @@ class Sense(Operator):
         x, normal = _complex(x), self._samples.normal
         return _sum(from_coils(maps, normal(to_coils(maps, x))) for _, maps in self._batches(x))
 
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        """On a trajectory, each coil's image is convolved. Equal weights share one kernel."""
+        if isinstance(self._samples, _Grid):
+            return None
+        coils = self.oshape[0]
+        rows: Any = [None] if weights is None else weights.reshape(coils, -1)
+        if weights is not None and bool(namespace(weights).all(rows == rows[:1])):
+            rows = rows[:1]
+        if len(rows) * self.shape[1] * 2 ** len(self.ishape) > MOST_KERNEL_ENTRIES:
+            return None
+        convolutions = [self._samples.toeplitz(row, like) for row in rows]
+
+        def normal(x: Array) -> Array:
+            x, maps = _complex(x), self._maps.like(x)
+            return _sum(
+                from_coils(
+                    maps[k : k + 1], convolutions[k % len(rows)](to_coils(maps[k : k + 1], x))
+                )
+                for k in range(coils)
+            )
+
+        return normal
+
     def areas(self, like: Array) -> Array | None:
         if (areas := self._samples.areas(like)) is None:
             return None
         return namespace(like).stack([areas] * self.oshape[0]).reshape(self.oshape)
+
+    def reduced(self) -> Reduced | None:
+        """Whole readouts measure each row of the image apart, so a few bands of rows will do."""
+        maps, rows = self._maps.array, self.ishape[0]
+        if self._lines is None:
+            return None
+        width = rows // BANDS**2
+        starts = (np.arange(BANDS) + 0.5) * rows / BANDS - width / 2
+        kept = Constant(np.add.outer(starts.astype(int), np.arange(width)).reshape(-1))
+        if not width:
+            return None
+        with device_of(maps).active():
+            A = Sense(namespace(maps).take(maps, kept.like(maps), axis=1), self._lines.like(maps))
+
+        def merge(b: Array, weights: Array) -> tuple[Array, Array]:
+            xp, b = namespace(b), b.reshape(len(b), rows, -1)
+            bands = xp.take(_centred_rows(b, inverse=True), kept.like(b), axis=1)
+            weights = weights.reshape(b.shape)[:, : bands.shape[1]]
+            return _centred_rows(bands, inverse=False).reshape(A.oshape), weights.reshape(A.oshape)
+
+        return Reduced(A, merge, is_binned=False)
 
     def direct(self, b: Array) -> Array:
         """The coils' zero-filled or gridded images, combined by their maps."""
@@ -109,6 +159,13 @@ class Sense(Operator):
 
 def _complex(v: Array) -> Array:
     return v if is_complex(v) else copied(v, complex_type(v.dtype))
+
+
+def _centred_rows(values: Array, inverse: bool) -> Array:
+    """The centred FFT along axis 1."""
+    xp, half = namespace(values), values.shape[1] // 2
+    values = fourier.along(xp.roll(values, -half, axis=1), [1], inverse, True)
+    return xp.roll(values, half, axis=1)
 
 
 def _sum(images: Iterator[Array]) -> Array:
@@ -146,9 +203,11 @@ class _Grid:
     def __init__(self, mask: Array, maps: Array, centered: bool) -> None:
         xp, dims = namespace(maps), maps.ndim - 1
         self.shape = _broadcast(mask.shape, maps.shape)
+        self.lines = None
         mask = device_of(maps).put(mask) | xp.zeros(self.shape, dtype=np.bool_)
         if mask.ndim == dims > 1 and bool(xp.all(mask == mask[0])):
             # Whole lines: only those that are kept need a transform along the readout.
+            self.lines = mask[0]
             self.stages = [across := _Stage(mask[0], range(1 - dims, 0), centered)]
             kept = xp.ones((len(mask), across.count), dtype=np.bool_)
             self.stages.append(_Stage(kept, range(-2, -1), centered))

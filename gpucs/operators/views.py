@@ -2,7 +2,8 @@
 
 from gpucs.backend import Array, Constant, Shape, complex_type, copied, is_complex, namespace
 from gpucs.checks import without_ones
-from gpucs.operators.base import Operator, Wrapper
+from gpucs.operators.base import Normal, Operator, Wrapper
+from gpucs.operators.reduction import Reduced
 
 
 class Reshaped(Wrapper):
@@ -22,6 +23,17 @@ class Reshaped(Wrapper):
 
     def eigenvalues(self, like: Array) -> Array:
         return self.inner.eigenvalues(like).reshape(self.ishape)
+
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        normal = self.inner.quick_normal(weights, like)
+        return normal and (lambda x: normal(x.reshape(self.inner.ishape)).reshape(self.ishape))
+
+    def reduced(self) -> Reduced | None:
+        inner = self.inner
+        if without_ones(inner.ishape) != self.ishape or (half := inner.reduced()) is None:
+            return None
+        half = half._replace(A=reshaped(half.A, without_ones(half.A.ishape)))
+        return half.after(lambda b, w: (b.reshape(inner.oshape), w.reshape(inner.oshape)))
 
     def rows(self, keep: Array) -> Operator:
         return Reshaped(self.inner.rows(keep), self.ishape)
@@ -59,6 +71,10 @@ class Moved(Wrapper):
         x = self.inner.direct(b)
         return None if x is None else moved(x, *self.move)
 
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        normal = self.inner.quick_normal(weights, like)
+        return normal and (lambda x: moved(normal(moved(x, *self.move[::-1])), *self.move))
+
     def rows(self, keep: Array) -> Operator:
         return Moved(self.inner.rows(keep), *self.move)
 
@@ -94,6 +110,14 @@ class OnReals(Wrapper):
         x = self.inner.direct(b)
         return None if x is None else copied(x.real)
 
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        normal = self.inner.quick_normal(weights, like)
+        return normal and (lambda x: copied(normal(x).real))
+
+    def reduced(self) -> Reduced | None:
+        half = self.inner.reduced()
+        return half and half._replace(A=OnReals(half.A))
+
     def rows(self, keep: Array) -> Operator:
         return OnReals(self.inner.rows(keep))
 
@@ -116,6 +140,19 @@ class Counted(Wrapper):
     def normal(self, x: Array) -> Array:
         self.tally[0] += 2 * (self.tight is None)
         return self.inner.normal(x)
+
+    def quick_normal(self, weights: Array | None, like: Array) -> Normal | None:
+        if (normal := self.inner.quick_normal(weights, like)) is None:
+            return None
+
+        def counted(x: Array) -> Array:
+            self.tally[0] += 2
+            return normal(x)
+
+        return counted
+
+    def reduced(self) -> Reduced | None:
+        return self.inner.reduced()
 
     def rows(self, keep: Array) -> Operator:
         return Counted(self.inner.rows(keep), self.tally)

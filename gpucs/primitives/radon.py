@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from gpucs.backend import Array, Constant, Shape, empty, kernels, on_host, threads
-from gpucs.primitives import ray_bundles
+from gpucs.primitives import parallel_rays, ray_bundles
 from gpucs.primitives.jit import RUN, add_pair, compiled, scratch
 from gpucs.primitives.ray_bundles import crossing
 
+FEWEST_BUNDLED = 7  # slices
 LINES = 16  # that gather from one run of rays, while it is in cache
 
 
@@ -47,6 +48,11 @@ class Projector:
         if not on_host(images):
             kernels.launch_over("radon:project", out, out.size, images, *self._scan(images), out)
             return out
+        if self._is_even(images):
+            for k, image in enumerate(images):
+                for views, lines in zip(self._even_views, (image, image.T), strict=True):
+                    parallel_rays.project(views, lines, out[:, k])
+            return out
         if len(images) > 1:
             return self._forward_in_bundles(images, out)
         for rays, places, (image,) in self._parts(images):
@@ -77,6 +83,11 @@ class Projector:
             )
             return out
         out[...] = 0
+        if self._is_even(out):
+            for k, image in enumerate(out):
+                for views, lines in zip(self._even_views, (image, image.T), strict=True):
+                    parallel_rays.back_project(views, sinograms[:, k], lines)
+            return out
         if len(out) > 1:
             return self._adjoint_in_bundles(sinograms, out)
         for rays, places, (image,) in self._parts(out):
@@ -99,6 +110,20 @@ class Projector:
 
     def _scan(self, images: Array) -> tuple[Array, ...]:
         return *images.shape, self.views, self.detectors, self.rays.like(images)
+
+    def _is_even(self, images: Array) -> bool:
+        """Whether `parallel_rays` serves, and is quicker than bundles."""
+        _, pitch, nearness = self.geometry
+        is_parallel = not nearness and parallel_rays.PITCHES[0] <= pitch <= parallel_rays.PITCHES[1]
+        is_small = images.dtype == np.float32 and len(images) < FEWEST_BUNDLED
+        return is_parallel and is_small and self.detectors > 1
+
+    @cached_property
+    def _even_views(self) -> list[parallel_rays.Views]:
+        """The steep ones and the shallow ones."""
+        rays = self.rays.array.reshape(3, self.views, self.detectors)
+        kinds = zip(self.shape, (rays[2, :, 0] > 0, rays[2, :, 0] < 0), strict=True)
+        return [parallel_rays.views_of(rays, lines, np.flatnonzero(kind)) for lines, kind in kinds]
 
     @cached_property
     def _halves(self) -> list[tuple[Constant, Array]]:

@@ -16,14 +16,14 @@ from typing import Self
 
 import numpy as np
 
-from gpucs.backend import Array, cast, copied, device_of, to_host
+from gpucs.backend import Array, cast, copied, device_of, to_host, with_precision
 from gpucs.linear.gram_sum import GramSum, sum_of_spectra
 from gpucs.linear.iterative import onto_null_space
 from gpucs.linear.saddle import Saddle
 from gpucs.linear.spectral import Filter
 from gpucs.linear.systems import Spectra, Systems, exact_solver
 from gpucs.operators import Operator
-from gpucs.operators.bases import FOURIER
+from gpucs.operators.bases import COSINE, FOURIER
 from gpucs.primitives.vectors import dot, norm, ratio, read_dot, scaled
 from gpucs.priors.prior import Prior
 from gpucs.problems.base import Certificate, Point
@@ -134,6 +134,12 @@ class Analysis(Penalised):
         """Whether a term has a known null space and a fast pseudo-inverse."""
         return self.given.absorber is not None
 
+    @cached_property
+    def moves_in_the_dct(self) -> bool:
+        """Whether the dual search can move all the fields at once, by a filter in the DCT."""
+        transforms = self.prior.transforms
+        return self.has_absorber and GramSum(transforms, [1.0] * len(transforms)).basis == COSINE
+
     def with_data(self, A: Operator, misfit: Misfit) -> Self:
         return type(self)(A, misfit, self.dtype, self.prior)
 
@@ -164,6 +170,17 @@ class Analysis(Penalised):
         spectra = self.spectra(x)
         values = sum_of_spectra([(each, 1.0) for each in spectra.terms.values()], gram.ridge)
         return onto_null_space(gram, Filter(spectra.basis, values, values, x), x)
+
+    def first_point(self, dtype: np.dtype) -> tuple[Array, Array]:
+        """A cold start and its residual: the direct image, unless the null image is better."""
+        x = self.A.direct(with_precision(self.b, dtype))
+        if x is not None:
+            x = self.feasible(cast(x, dtype))
+            r = self.residual(x)
+            misfit = float(self.misfit.squares(r).sum()) / 2
+            if misfit + self.lam * self.prior.value(x) < self.null_objective:
+                return x, r
+        return self.null_image(), self.null_residual
 
     def first_guess(self) -> Array:
         """One steepest descent step on the misfit from `null_image`. It gives the scale of x."""
@@ -245,8 +262,11 @@ class Analysis(Penalised):
         duals = search.start(point)
         rhos, restored = point.rhos, point.restored
         has_moved = search.moves_y(point)
+        past = point.past
         del point
         search.balance(duals)
+        if past is not None:
+            duals = search.move_in_past(duals, rhos, past)
         back_projection = self.A.adjoint(duals.y)
         if restored:
             duals = Duals(duals.y, tuple(map(copied, duals.g)))

@@ -64,6 +64,9 @@ class Misfit:
         """The second derivatives where the slope is unit·y, or None if they are all one."""
         raise NotImplementedError
 
+    def clip_dual(self, y: Array, unit: float) -> None:
+        """Bring unit·y into the domain of the conjugate."""
+
     def dual_step(self, step: splitting.DualStep) -> None:
         """A pass with the proximal map of the conjugate."""
         raise NotImplementedError
@@ -178,6 +181,10 @@ class Counts(Misfit):
 
     def curvature(self, y: Array, unit: float = 1.0) -> Array:
         return (1 + unit * y) ** 2 * self._inverse.like(y)
+
+    def clip_dual(self, y: Array, unit: float) -> None:
+        xp = self.xp
+        y[...] = xp.maximum(xp.where(self.lit, y, xp.minimum(y, 0.0)), -1 / unit)
 
     def dual_step(self, step: splitting.DualStep) -> None:
         splitting.counts_step(step, self._counts.like(step.r))

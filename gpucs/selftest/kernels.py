@@ -25,6 +25,7 @@ from gpucs.primitives import (
     pixel_driven,
     radon,
     sampling,
+    scaled_steps,
     splitting,
     taut_string,
     vectors,
@@ -104,6 +105,16 @@ def _splitting(draw: Draw, shape: Shape) -> Iterator[Any]:
     splitting.right_side(part, normal, x, 0.5, -2.0, 0.25, q)
     splitting.accumulate(normal, part, 0.5, 1.0, x)
     yield from (part, normal, x, q)
+
+
+def _scaled_steps(draw: Draw, shape: Shape) -> Iterator[Any]:
+    x, sizes, prior, change = (draw(shape, real=True) for _ in range(4))
+    for stencil in (Stencil(shape, True), Stencil(shape, spacing=(0.5,) * len(shape))):
+        g, g_next, mean = (draw(stencil.field_shape, real=True) for _ in range(3))
+        scaled_steps.field_step(stencil, x, sizes, g, 1.8, 0.3, g_next, mean, prior)
+        yield from (g_next, mean, prior)
+    scaled_steps.image_step(change, prior, 0.4, sizes, 1.8, x)
+    yield from (change, x)
 
 
 def _sampling(draw: Draw, shape: Shape) -> Iterator[Any]:
@@ -232,6 +243,7 @@ CASES: dict[str, Case] = {
     "breakpoints": _breakpoints,
     "low_rank": _low_rank,
     "patterns": _patterns,
+    "scaled_steps": _scaled_steps,
     "taut_string": _taut_string,
     "gridding": _gridding,
     "radon": _radon,

@@ -110,6 +110,7 @@ OFF_BY_ONE = {
     "low_rank.cu": ("k < rank", "k <= rank"),
     "patterns.cu": ("j < length", "j <= length"),
     "splitting.cu": ("counts[i] - residual", "counts[i + 1] - residual"),
+    "scaled_steps.cu": ("sizes[p.at]", "sizes[p.at + 1]"),
     "sampling.cu": ("k < images", "k <= images"),
     "taut_string.cu": ("k = n - 2", "k = n - 1"),
     "gridding.cu": ("s < cell[1]", "s <= cell[1]"),

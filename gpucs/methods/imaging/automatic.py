@@ -11,6 +11,7 @@ from gpucs.methods.imaging.admm import ADMM
 from gpucs.methods.imaging.interior_point import MOST_PRODUCTS, Central, InteriorPoint
 from gpucs.methods.imaging.near_circulant import NearCirculant
 from gpucs.methods.imaging.pdncg import PDNCG
+from gpucs.methods.imaging.scaled_primal_dual import ScaledPrimalDual
 from gpucs.methods.imaging.schedule import decay
 from gpucs.methods.imaging.splitting import Splitting
 from gpucs.methods.imaging.taut_string import TautString
@@ -34,6 +35,9 @@ class Tuning:
     # short. So the taut string has a turn between these counts of steps.
     taut_from: int = 200
     taut_until: int = 600
+    scaled_until: int = (
+        5000  # steps; what is left after so many is flat regions, which need a filter
+    )
     patience: int = 500  # steps before a direct solve is even looked for
     general_cost: float = 20  # splitting is this much slower to prove if T's null space is unknown
 
@@ -87,6 +91,9 @@ class Automatic(Method):
 def _iterative_stages(first: Method, problem: Analysis, progress: Progress) -> Iterator[Stage]:
     is_overdue = partial(_is_overdue, problem, progress)
     newton_pays = partial(_newton_pays, problem, progress)
+    if isinstance(first, ScaledPrimalDual):
+        yield first, lambda: progress.iterations >= TUNING.scaled_until
+        first = NearCirculant()
     if isinstance(first, Splitting) and not TautString().refuse(problem):
         yield first, lambda: progress.iterations >= TUNING.taut_from
         yield TautString(), lambda: progress.iterations >= TUNING.taut_until
@@ -103,6 +110,8 @@ def _first_choice(problem: Analysis) -> Method:
     saddle = None if problem.has_absorber or InteriorPoint.lacks(problem) else problem.saddle(0)
     if saddle is not None and _direct_solve_cost(problem, saddle) <= TUNING.patience:
         return InteriorPoint()
+    if ScaledPrimalDual().pays(problem):
+        return ScaledPrimalDual()
     return ADMM() if problem.exact else NearCirculant()
 
 

@@ -12,7 +12,8 @@ solve. With τ = λ/ρ, w = z + g and α as in admm.py, and a dual step size σ,
 Departures: the three inner steps, whose mean keeps ADMM's convergence argument where the last
 alone can cycle. C comes from probing, and grows when a step shows it too small. A TᴴT that is
 not diagonal is majorised too, with one inner step. The duals oscillate, so the certificate starts
-from their running means.
+from their running means, and may move y within its own past. A cold start is from the operator's
+direct image, where it has one. data_split.py has the first line.
 
 The dual step size σ is the damping of that oscillation, so the best σ is about its frequency, which
 is estimated as ‖f″Aδ‖/‖δ‖_C for the last step δ. The frequency is low where A hardly sees what
@@ -25,11 +26,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, Scalar, cast, memory, with_precision
+from gpucs.backend import Array, Scalar, memory
 from gpucs.linear.gram_sum import GramSum, sum_of_spectra
 from gpucs.linear.spectral import quick_filter
 from gpucs.methods.base import Progress, Step
 from gpucs.methods.imaging import precision
+from gpucs.methods.imaging.data_split import data_split
 from gpucs.methods.imaging.penalties import (
     Balancing,
     Penalties,
@@ -37,7 +39,7 @@ from gpucs.methods.imaging.penalties import (
     mean_coefficient,
     towards,
 )
-from gpucs.methods.imaging.schedule import steps_to_next_check
+from gpucs.methods.imaging.schedule import Watch
 from gpucs.methods.imaging.splitting import Splitting
 from gpucs.primitives import splitting
 from gpucs.primitives.vectors import combine, dot, energy, norm
@@ -65,8 +67,6 @@ class Tuning:
     )
     most_tau: float = 1e3  # over the mean |Tx|
     inner_steps: int = 3
-    shortest_wait: int = 10  # steps between checks
-    longest_wait: float = 1.2  # the next check comes after at most this times the steps so far
     # C is tested at each early step, and then at every few: what it misses grows until it shows.
     guarded_steps: int = 20
     guard_every: int = 6
@@ -78,6 +78,7 @@ class Tuning:
     most_share: float = 0.8
     least_damping: float = 0.4
     damping_rate: float = 1.05  # by which the damping may change in a step
+    past_ridge: float = 0.01  # the price of moving y within its past, over that in a step
 
 
 TUNING = Tuning()
@@ -106,20 +107,20 @@ class NearCirculant(Splitting):
         yield Step(state.point, due=False, count=0)
         is_cold = start is None
         last_check: _Check | None = None
+        watch = Watch(progress)
         while True:
-            steps = steps_to_next_check(progress, True, TUNING.longest_wait)
-            steps = max(TUNING.shortest_wait, steps)
+            steps = watch.wait()
             for left in reversed(range(steps)):
                 is_early = left == steps - 1 or progress.iterations < TUNING.guarded_steps
                 state.step(guarded=is_early or left % TUNING.guard_every == 0)
-                if not left:
+                if is_due := not left and watch.is_due(state.objective()):
                     memory.release(state.pool)  # for the check
-                yield Step(state.point, due=not left)
+                yield Step(state.point, due=is_due)
 
             state.retune(self._retuned(problem, state, last_check, is_cold))
             is_cold = False
             last_check = None  # so that two are never held at once
-            if state.is_too_coarse(progress):
+            if is_due and state.is_too_coarse(progress):
                 state.widen()
             else:
                 last_check = _Check(state.answer(), [s.snapshot() for s in state.splits.each])
@@ -137,14 +138,14 @@ class NearCirculant(Splitting):
 
 
 class _Check(NamedTuple):
-    """The iterate at a check of the gap, from which the next check measures how far it moved."""
+    """The iterate when the penalties were last retuned, from which to measure how far it moved."""
 
     x: Array
     splits: list[Snapshot]
 
 
 class _State:
-    """x, its residual r, h and y are in the units of the data. δ is `total` times `move`."""
+    """x is in the units of the data. δ is `total` times `move`."""
 
     def __init__(
         self,
@@ -160,15 +161,13 @@ class _State:
         self.damping = self.damping_goal = 1.0
         self.pool = memory.new_pool()
 
-        self.x = (problem.null_image() if start is None else start.x).astype(dtype)
-        r = problem.null_residual if start is None else problem.residual(self.x)
-        self.r = with_precision(r, dtype).copy()
-        self.h = with_precision(problem.misfit.first_dual(r), dtype).copy()
+        x, r = problem.first_point(dtype) if start is None else (start.x, problem.residual(start.x))
+        self.x = x.astype(dtype)
+        has_past = problem.moves_in_the_dct and not problem.A.is_white  # whose proof does not lag
+        self.data = data_split(problem, self.x, r, has_past)
         self.total = xp.zeros_like(self.x)  # the sum of the last inner steps, in units of τ
-        self.image = xp.zeros_like(self.r)  # A times that
-        self.move = 0.0
+        self.move = self.data_weight = 0.0
 
-        self.mean_y = self.h.copy()
         self.mean_g = tuple(term.zero_field(self.x) for term in prior.terms)
         if isinstance(start, PrimalDual):
             for mean, g in zip(self.mean_g, start.g, strict=True):
@@ -179,7 +178,7 @@ class _State:
 
         # The factors by which the estimated spectra of AᴴA and of each TᴴT are raised.
         self.spectra = problem.spectra(self.x)
-        self.growth: Scalar = TUNING.margin
+        self.growth: Scalar = 1.0 if self.spectra.is_bound else TUNING.margin
         self.term_growths = dict.fromkeys(self.spectra.estimated, TUNING.margin)
         self.inner_steps = 1 if self.term_growths else TUNING.inner_steps
         self._make_filter()
@@ -195,12 +194,15 @@ class _State:
         """The step of the module's docstring. If `guarded`, it also tests C."""
         tau = self.penalties.tau
         sigma, share = self._advance_parameters()
+        self.data_weight = sigma * tau / self.problem.lam
         with memory.recycling(self.pool):
-            gradient = self._dual_step(sigma, share)
-            self._inner_steps(gradient, sigma, tau)
-            self.image = cast(self.problem.A.forward(self.total), self.r.dtype)
+            move = self.relaxation * self.move  # which finishes the last step
+            combine(1.0, self.x, move, self.total, out=self.x)
+            gradient = self.data.step(move, sigma, self.relaxation, share)
+            self._inner_steps(gradient, tau)
+            self.data.measure(self.total)
             self.move = tau / self.inner_steps
-            if guarded:
+            if guarded and not self.spectra.is_bound:
                 self._guard()
             for split, mean in zip(self.splits.each, self.mean_g, strict=True):
                 split.average_dual(mean, share)
@@ -213,16 +215,7 @@ class _State:
         self.penalties = self.penalties.after(1, TUNING.balancing)
         return sigma, min(1.0, TUNING.memory / self.steps)
 
-    def _dual_step(self, sigma: float, share: float) -> Array:
-        """Finish the last step with x ← x + αδ, update y and h, and return Aᴴ(2y − h)."""
-        alpha = self.relaxation
-        combine(1.0, self.x, alpha * self.move, self.total, out=self.x)
-        arrays = self.r, self.image, self.h, self.mean_y
-        step = splitting.DualStep(*arrays, alpha * self.move, sigma, alpha, share)
-        self.problem.misfit.dual_step(step)  # which leaves 2y − h in `image`
-        return cast(self.problem.A.adjoint(self.image), self.x.dtype)
-
-    def _inner_steps(self, fixed: Array, sigma: float, tau: float) -> None:
+    def _inner_steps(self, fixed: Array, tau: float) -> None:
         """Sum them in `total`. `fixed` becomes the part of the right-hand side that they share."""
         lam, splits = self.problem.lam, self.splits
         normal = self.gram.without_ridge(self.x)
@@ -231,7 +224,7 @@ class _State:
             fixed, normal, self.x, 1 / lam, factor, -self.gram.ridge / tau, splits.rhs
         )
         del normal
-        weight = self.growth * (sigma * tau / lam)
+        weight = self.growth * self.data_weight
         for done in range(1, self.inner_steps + 1):
             point = self.filter(splits.rhs, weight)
             splitting.accumulate(point, self.x, 1 / tau, done > 1, self.total)  # now (x + δ)/τ
@@ -248,7 +241,7 @@ class _State:
     def _guard(self) -> None:
         """Keep C above AᴴA along the last step. The scalars stay on the device."""
         self.step_energy = self._energy(self.spectra.data) + 1e-300
-        needed = TUNING.margin * dot(self.image, self.image) / self.step_energy
+        needed = TUNING.margin * self.data.squared_length() / self.step_energy
         self.growth = self.problem.xp.maximum(self.growth, needed)
 
     def answer(self) -> Array:
@@ -256,9 +249,16 @@ class _State:
         return combine(1.0, self.x, self.move, self.total)
 
     def point(self) -> SplitPoint:
-        y = with_precision(self.mean_y, np.float64) / self.problem.lam
+        y, past = self.data.y() / self.problem.lam, self.data.past
         rhos, tau = self.penalties.rhos, self.penalties.tau
-        return SplitPoint(self.answer(), self.mean_g, y, rhos, rounds=0, tau=tau)
+        ridge = TUNING.past_ridge / self.data_weight if self.data_weight else 0.0
+        span = None if past is None else past.span(ridge)
+        return SplitPoint(self.answer(), self.mean_g, y, rhos, rounds=0, past=span, tau=tau)
+
+    def objective(self) -> float:
+        """Roughly that of the answer."""
+        prior = self.problem.prior.value(self.answer())
+        return self.data.misfit(self.move) + self.problem.lam * prior
 
     def movement(self, since: _Check) -> list[Movement]:
         """Of each split. The first term's z is taken to be Tx."""
@@ -269,6 +269,7 @@ class _State:
 
     def retune(self, penalties: Penalties) -> None:
         """Take new penalties, and learn from the last step. This waits for the device."""
+        self.data.refresh(self.x, self.steps)
         frequency = self._frequency()
         share = min(TUNING.most_share, max(TUNING.least_share, frequency / TUNING.fast))
         self.damping_goal = max(TUNING.least_damping, share * frequency * self.steps)
@@ -284,10 +285,12 @@ class _State:
 
     def _frequency(self) -> float:
         """‖f″Aδ‖/‖δ‖_C, in units of the misfit's typical curvature."""
-        misfit = self.problem.misfit
-        curvature = misfit.curvature(self.mean_y)
-        change = norm(self.image if curvature is None else self.image * curvature)
-        return change / float(self.growth * self.step_energy) ** 0.5 / misfit.curvature_scale
+        if self.spectra.is_bound:  # then it is the same at every frequency, and no guard has run
+            self.step_energy = (
+                self.spectra.data.reshape(-1)[0] * dot(self.total, self.total) + 1e-300
+            )
+        length = float(self.growth * self.step_energy) ** 0.5
+        return self.data.change_of_slope() / length / self.problem.misfit.curvature_scale
 
     def _needed_growth(self, k: int) -> float:
         """The factor that lifts the estimated spectrum of a TᴴT above it, along the last step."""
@@ -300,15 +303,15 @@ class _State:
         # A large gap is often slow to fall, so that alone says nothing of the precision.
         if precision.has_stalled(progress) and (
             progress.gap < precision.LARGE_GAP
-            or precision.spoils_the_dual(self.problem, self.mean_y, progress)
+            or precision.spoils_the_dual(self.problem, self.data.y(), progress)
         ):
             return True
         return precision.is_too_coarse(self.problem, self.x, 1.0, progress)
 
     def widen(self) -> None:
         """Go on in double precision."""
-        arrays = self.x, self.r, self.h, self.total, self.image, self.mean_y
-        self.x, self.r, self.h, self.total, self.image, self.mean_y = in_double(arrays)
+        self.x, self.total = in_double((self.x, self.total))
+        self.data = self.data.widened(self.x)
         self.mean_g = in_double(self.mean_g)
         self.splits.widen()
         self.pool.clear()

@@ -49,7 +49,7 @@ def has_stalled(progress: Progress) -> bool:
 
 
 def spoils_the_dual(problem: Analysis, y: Array, progress: Progress) -> bool:
-    """Whether the error of Aᴴy in the precision of y would show in the dual norm."""
-    error = problem.A.adjoint(with_precision(y, np.float64)) - problem.A.adjoint(y)
+    """Whether the error of Aᴴy in single precision would show in the dual norm."""
+    error = problem.A.adjoint(y) - problem.A.adjoint(with_precision(y, np.float32))
     in_fields = norm(error) / problem.lam / math.sqrt(problem.gram_scale * error.size)
     return 10 * in_fields > progress.gap

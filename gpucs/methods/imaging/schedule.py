@@ -19,6 +19,12 @@ class Tuning:
     target: float = 0.9  # the share of tol that the gap should have reached by then
     usual_decay: float = 3.0
     fastest_decay: float = 5.0
+    # For a `Watch`: the steps between its looks, and between those near the end.
+    look_wait: int = 10
+    last_wait: int = 5
+    look_growth: float = 1.2  # the next look comes after at most this times the steps so far
+    settled: float = 8.0  # times tol, by which the objective may still move between looks
+    near: float = 10.0  # times tol, from which the gap is near its end
 
 
 TUNING = Tuning()
@@ -35,6 +41,36 @@ def steps_to_next_check(progress: Progress, warm: bool, longest: float | None = 
     growth = (gap / (TUNING.target * progress.tol)) ** (1 / decay(progress))
     growth = min(growth, longest or TUNING.longest_wait)
     return max(TUNING.shortest_wait, math.ceil(done * (growth - 1)))
+
+
+class Watch:
+    """For a method whose checks cost several steps. It looks at its own rough objective instead,
+    and asks for a check only once that has settled, or after a long wait.
+    """
+
+    def __init__(self, progress: Progress) -> None:
+        self.progress, self.objective = progress, math.inf
+        self.is_settled = False
+
+    def wait(self) -> int:
+        """The steps to the next look."""
+        progress = self.progress
+        longest = max(TUNING.look_wait, round((TUNING.look_growth - 1) * progress.iterations))
+        if not self.is_settled:
+            return longest
+        shortest = (
+            TUNING.last_wait if progress.gap < TUNING.near * progress.tol else TUNING.look_wait
+        )
+        return max(shortest, steps_to_next_check(progress, True, TUNING.look_growth))
+
+    def is_due(self, objective: float) -> bool:
+        progress = self.progress
+        change, self.objective = abs(self.objective - objective), objective
+        self.is_settled |= not change > TUNING.settled * progress.tol * objective
+        checked = progress.gaps[-1][0] if progress.gaps else 0
+        return self.is_settled or progress.iterations >= TUNING.longest_wait * max(
+            checked, TUNING.cold_wait
+        )
 
 
 def decay(progress: Progress) -> float:

@@ -1,5 +1,6 @@
 """Orthonormal Fourier transforms over the last `dims` axes."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -25,6 +26,44 @@ def forward(x: Array, dims: int, overwrite: bool = False) -> Array:
 
 def inverse(c: Array, dims: int, overwrite: bool = False) -> Array:
     return along(c, range(-dims, 0), True, overwrite)
+
+
+def quick_size(size: int, primes: Sequence[int] = (2, 3, 5)) -> int:
+    """The least from this one up that has no other prime factors."""
+    for candidate in itertools.count(int(size)):
+        rest = candidate
+        for prime in primes:
+            while rest % prime == 0:
+                rest //= prime
+        if rest == 1:
+            break
+    return candidate
+
+
+def padded_forward(x: Array, shape: Shape) -> Array:
+    """That of a complex x in the corner of zeros of `shape`. The host skips the lines of zeros."""
+    for axes in _in_turn(x):
+        grown = tuple(shape[k] if k in axes else n for k, n in enumerate(x.shape))
+        wide = empty(x, grown)
+        for axis in axes:
+            wide[*[slice(None)] * axis, x.shape[axis] :] = 0
+        wide[*map(slice, x.shape)] = x
+        x = along(wide, axes, False, True)
+    return x
+
+
+def cropped_inverse(c: Array, shape: Shape) -> Array:
+    """A view of the corner of the inverse, overwriting c."""
+    for axes in reversed(_in_turn(c)):
+        c = along(c if c.flags.c_contiguous else copied(c), axes, True, True)
+        c = c[*(slice(n if k in axes else None) for k, n in enumerate(shape))]
+    return c
+
+
+def _in_turn(x: Array) -> list[list[int]]:
+    """The first axis comes last, since it has the most lines, and its crop is no copy."""
+    axes = list(range(x.ndim))
+    return [[axis] for axis in reversed(axes)] if on_host(x) else [axes]
 
 
 def real_forward(x: Array) -> Array:

@@ -63,9 +63,20 @@ class Transform:
 
     def normal(self, images: Array) -> Array:
         """As accurate as the other two, but not their product to rounding."""
+        return self.toeplitz(None, images)(images)
+
+    def toeplitz(self, weights: Array | None, like: Array) -> "Toeplitz":
+        if weights is not None:
+            return Toeplitz(self, weights)
         if self._toeplitz is None:
-            self._toeplitz = Toeplitz(self, namespace(images).ones(len(self.coords)))
-        return self._toeplitz(images)
+            self._toeplitz = Toeplitz(self, namespace(like).ones(len(self.coords)))
+        return self._toeplitz
+
+    @functools.cached_property
+    def doubled(self) -> "Transform":
+        """The same samples of images at least twice as large."""
+        shape = tuple(2 * fourier.quick_size(n) for n in self.shape)
+        return Transform(self.coords * np.divide(shape, self.shape), shape)
 
     def areas(self, like: Array) -> Array:
         """The cells of k-space that each sample stands for: the inverse of their density.
@@ -85,26 +96,19 @@ class Toeplitz:
     """Fᴴ·diag(weights)·F is a convolution, which a grid twice as large makes circular."""
 
     def __init__(self, transform: Transform, weights: Array) -> None:
-        import scipy.fft
-
-        xp, shape = namespace(weights), transform.shape
-        self.shape = tuple(2 * scipy.fft.next_fast_len(n, real=True) for n in shape)
-        self.corner = (slice(None), *map(slice, shape))
-        wide = Transform(transform.coords * np.divide(self.shape, shape), self.shape)
+        xp, shape, wide = namespace(weights), transform.shape, transform.doubled
+        self.shape = wide.shape
         spread = wide.adjoint(cast(weights, np.complex128).reshape(1, -1))[0]
         spread = xp.roll(spread, tuple(n // 2 for n in self.shape), axis=tuple(range(len(shape))))
         gains = fourier.forward(spread, len(shape), True).real * (spread.size / math.prod(shape))
         self.gains = Constant(gains)
 
     def __call__(self, images: Array) -> Array:
-        out, dims = empty(images), len(self.shape)
+        out = empty(images)
         for k in range(len(images)):  # one at a time, for each is 2, 4 or 8 times as large
-            wide = empty(images, (1, *self.shape))
-            wide[...] = 0
-            wide[self.corner] = images[k : k + 1]
-            wide = fourier.forward(wide, dims, True)
-            wide *= self.gains.like(images)
-            out[k : k + 1] = fourier.inverse(wide, dims, True)[self.corner]
+            spectrum = fourier.padded_forward(images[k], self.shape)
+            spectrum *= self.gains.of_type(images)
+            out[k] = fourier.cropped_inverse(spectrum, images.shape[1:])
         return out
 
 

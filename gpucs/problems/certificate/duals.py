@@ -15,6 +15,7 @@ from gpucs.primitives.vectors import combine
 from gpucs.priors.prior import Fields
 from gpucs.priors.term import Term
 from gpucs.problems.base import Point
+from gpucs.problems.certificate.past import Span
 
 
 class Duals(NamedTuple):
@@ -31,9 +32,10 @@ class PrimalDual(Point):
     rhos: tuple[float, ...] = (1.0,)  # how freely each field may move towards the equality
     rounds: int = 1  # of the search that moves y too, that are worth their cost
     restored: bool = False  # whether the equality holds already, so that no search is needed
+    past: Span | None = None  # within which y may move
 
     def carried(self) -> Point:
-        return replace(self, y=None)
+        return replace(self, y=None, past=None)
 
 
 def in_double(fields: Fields) -> Fields:

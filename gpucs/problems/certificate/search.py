@@ -6,7 +6,8 @@ bound. So Douglas-Rachford rounds seek a point of the equality that is near the 
 method's own precision. They come in two kinds:
 
 - Where ADMM's system has an exact solve, or no term can absorb a residual, they move y too.
-- Elsewhere y stays and only the fields move, which takes no product with A.
+- Elsewhere only the fields move, which takes no product with A. Before that, y may move within the
+  span of its own past.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, copied, empty, real_type, with_precision
+from gpucs.backend import Array, copied, empty, is_complex, real_type, with_precision
 from gpucs.linear.gram_sum import GramSum
 from gpucs.linear.spectral import pseudo_inverse
 from gpucs.linear.systems import Systems
@@ -24,6 +25,7 @@ from gpucs.primitives.vectors import combine, scaled
 from gpucs.priors.prior import Fields, Prior
 from gpucs.priors.term import Term
 from gpucs.problems.certificate.duals import Duals, PrimalDual, dual_residual, in_double, less
+from gpucs.problems.certificate.past import Projection, Span
 from gpucs.problems.certificate.proof import Given
 from gpucs.problems.certificate.restoration import restore_all, restore_field
 from gpucs.problems.misfits import Misfit
@@ -40,7 +42,8 @@ class Tuning:
     joint_share: float = 0.2  # of the target gap, that rounds which move y may leave to the scaling
     share: float = 0.93  # of the target gap, that the other rounds aim for
     # Those end at round k if the dual norm is still patience/k times too far above 1.
-    patience: float = 100.0
+    patience: float = 50.0
+    past_rounds: int = 30  # at most, in which y moves within its past
     box_freedom: float = 0.1  # how freely a box's dual moves in them, relative to its ρ
 
 
@@ -98,11 +101,7 @@ class DualSearch:
         radius = 1 + allowed / 2  # the rounds head for domains that are this much larger
         fields = [scaled(1 / radius, g) for g in duals.g]
         goal = with_precision(scaled(1 / radius, back_projection), fields[0].dtype)
-
-        def is_enough(done: int, dual_norm: float) -> bool:
-            excess = radius * dual_norm - 1
-            is_within_hope = excess <= TUNING.patience / done * allowed  # which NaN is not
-            return excess <= allowed or not is_within_hope
+        is_enough = _stopping_rule(radius, allowed)
 
         def rounds(moving: dict[int, float]) -> None:
             """Update the fields of these terms, each of which is given with its ρ."""
@@ -130,6 +129,27 @@ class DualSearch:
         for k in range(len(prior.penalties)):
             fields[k] *= radius
         return tuple(fields) if prior.box is None else (*fields[:-1], box_field)
+
+    def move_in_past(self, duals: Duals, rhos: Sequence[float], past: Span) -> Duals:
+        """Rounds in which every field moves, and y within its past. y is overwritten."""
+        prior, allowed = self.prior, self._allowed_excess(duals)
+        if not allowed:
+            return duals
+        radius = 1 + allowed / 2
+        fields = [scaled(1 / radius, g) for g in duals.g]
+        goal = self.given.A.adjoint(with_precision(duals.y / radius, fields[0].dtype))
+        if prior.box is not None:
+            rhos = (*rhos[:-1], TUNING.box_freedom * rhos[-1])
+        eigenvalues = GramSum(prior.transforms, rhos).eigenvalues(goal)
+        projection = Projection(past, eigenvalues, is_complex(goal))
+        is_enough = _stopping_rule(radius, allowed)
+        fields = _rounds(prior.terms, rhos, fields, goal, projection, TUNING.past_rounds, is_enough)
+        combine(1.0, duals.y, radius, with_precision(projection.change(), np.float64), out=duals.y)
+        self.misfit.clip_dual(duals.y, self.lam)
+        for g in fields:
+            g *= radius
+        self.balance(duals := Duals(duals.y, tuple(fields)))
+        return duals
 
     def restore(self, duals: Duals, back_projection: Array) -> tuple[Duals, Array]:
         """Meet the equality in double precision. It overwrites the duals, and Aᴴy may change."""
@@ -228,6 +248,17 @@ class DualSearch:
         p = excess(target.objective)  # a first guess, at which the true curvature is measured
         loss = best - self.misfit.bound(duals.y, self.lam, 1 + p, conjugates)
         return excess(max(loss - p * prior, 0.0) / (p * p))
+
+
+def _stopping_rule(radius: float, allowed: float) -> Callable[[int, float], bool]:
+    """For rounds on fields that were divided by `radius`."""
+
+    def is_enough(done: int, dual_norm: float) -> bool:
+        excess = radius * dual_norm - 1
+        is_within_hope = excess <= TUNING.patience / done * allowed  # which NaN is not
+        return excess <= allowed or not is_within_hope
+
+    return is_enough
 
 
 def _rounds(
