@@ -4,7 +4,7 @@ import math
 from typing import Any, Unpack
 
 from gpucs import checks
-from gpucs.api import penalised
+from gpucs.api import free_axes, penalised
 from gpucs.api.call import Call, Options, Report, home_of
 from gpucs.api.layout import Layout, grid_for
 from gpucs.api.measurements import Noise, measurements
@@ -65,6 +65,7 @@ def tv(
     with call.active():
         A, misfit, dtype = measurements(call, A, b, model, shape, real or nonneg, pack=True)
         layout, stencil = grid_for(A.ishape, isotropic, spacing, channel_axis)
+        free_axes.warn_if_faint(call, layout.seen_by(A), stencil, dtype)
         problem = Analysis(
             layout.seen_by(A), misfit, dtype, norm_prior(Differences(stencil), nonneg)
         )
@@ -112,6 +113,7 @@ def analysis(
 
 def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None, layout: Layout) -> Result:
     start, limits = call.start(layout.given, problem.dtype), call.limits(DEFAULT_TOL)
+    limits = free_axes.limited(limits, problem)
     start = None if start is None else Point(layout.inwards(start.x))
     method = call.method(METHODS, problem, lambda: Automatic(problem))
     report = Report(package=lambda x, put, **fields: Result(put(layout.outwards(x)), **fields))

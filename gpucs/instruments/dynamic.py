@@ -9,11 +9,11 @@ from gpucs.operators import Operator
 STILL_STEPS = 4  # of conjugate gradients, for the image that all frames share
 COARSE = 4  # cycles a field of view, up to which even a few spokes or lines measure each frame
 STEPS = 0.05, 10.0  # the least and the largest
-FACTOR = 1.0
+FACTOR = 0.35  # on the root of their ratio; tuned on simulated contrast, motion and relaxation
 
 
 def time_step(A: Operator, b: Array, weights: Array | None) -> float:
-    """The step in time, in pixels, that makes a change between frames as likely as one in space.
+    """The step in time, in pixels. It grows with the change between frames over that in space.
 
     A maps frames, which come first in x, to b. What one still image leaves of b is the change. Only
     its coarse part is free of aliases, so that is compared with the differences of the still image.
@@ -29,7 +29,7 @@ def time_step(A: Operator, b: Array, weights: Array | None) -> float:
     )
     if not in_space > 0:
         return 1.0
-    return float(f"{np.clip(FACTOR * in_time / in_space, *STEPS):.2g}")
+    return float(f"{np.clip(FACTOR * (in_time / in_space) ** 0.5, *STEPS):.2g}")
 
 
 def _still_and_change(A: Operator, b: Array, weights: Array | None) -> tuple[Array, Array]:
