@@ -42,7 +42,7 @@ class Tuning:
     joint_share: float = 0.2  # of the target gap, that rounds which move y may leave to the scaling
     share: float = 0.93  # of the target gap, that the other rounds aim for
     # Those end at round k if the dual norm is still patience/k times too far above 1.
-    patience: float = 50.0
+    patience: float = 100.0
     past_rounds: int = 30  # at most, in which y moves within its past
     box_freedom: float = 0.1  # how freely a box's dual moves in them, relative to its ρ
 
