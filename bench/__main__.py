@@ -16,6 +16,7 @@ BENCHMARKS = {
     "devices": ("gpu",),
     "general": ("instruments", "lambdas"),
     "mri": ("mri", "volumes"),
+    "practice": ("practice",),
     "tomography": ("projector", "teeth", "large"),
     "sparse": ("lasso", "groups", "search", "pcgm"),
     "products": ("thesis", "sparco"),

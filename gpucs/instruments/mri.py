@@ -193,7 +193,7 @@ def _of_coils(
         notes = tuple(mri_doubts.of_frames(b, mask))
     mixing = Mixing(b, whiten, coils)
     sets, more = calibrate(b, mask, mixing, device)
-    b, senses = mixing(device.put(b)), [Sense(maps, mask) for maps in sets]
+    b = mixing(device.put(b))
 
     def pick(values: Array, checked: bool = True) -> Array:
         """Weights may be the same for every coil."""
@@ -201,8 +201,9 @@ def _of_coils(
             return np.broadcast_to(to_host(values).reshape(mask.shape)[mask], b.shape)
         return mixing(samples(values, checked), checked)
 
-    A = senses[0] if len(senses) == 1 else SenseOfSets(senses)
-    step = None if layout.time is None else partial(dynamic.time_step, senses[0], b, None)
+    A: Any = Sense(sets[0], mask) if len(sets) == 1 else SenseOfSets(sets, mask)
+    first_set = A if len(sets) == 1 else A.sets[0]
+    step = None if layout.time is None else partial(dynamic.time_step, first_set, b, None)
     sizes = coil_sets.sizes_of(sets)
     return Measurement(A, b, pick, notes + more, shared=not implied, sets=sizes, time_step=step)
 

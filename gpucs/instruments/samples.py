@@ -32,7 +32,7 @@ def measurement(
     if len(each) == 1:
         A = each[0]
     elif frames is None:
-        A = SenseOfSets(each)
+        A = SenseOfSets(sets, coords=coords)
     else:
         A = Reshaped(hstack(each), (len(each), *each[0].ishape), each[0].oshape)
 

@@ -28,7 +28,8 @@ METHODS = "low-resolution", "espirit"
 PATCH, COARSE = {1: 6, 2: 6, 3: 5}, {1: 256, 2: 64, 3: 32}
 LEAST_WIDTH = 8  # of a block whose patches can tell the subspace
 POWER_STEPS = 30
-FADING = 0.7, 0.9  # the eigenvalues between which a further set rises from nothing to its full size
+FADING = 0.7, 0.9  # the eigenvalues between which a further set rises to its full size
+FAINTEST = 0.3  # of that size; where a set is any fainter, its image is slow to prove
 FOLDED = 0.02  # of the image, where the second passes both, if the object folds over
 RIM = 0.05  # of each axis, at either end, where that happens to an object that only comes near
 NOISY = 0.5  # of the threshold; above it, noise raises the second eigenvalue as a fold does
@@ -150,7 +151,7 @@ def _espirit(found: Calibration, places: list[Array], count: int | None) -> Sets
             G -= (vectors * values) * vectors.conj().swapaxes(1, 2)
             vectors, values = _further(G)
             strength = (values - FADING[0]) / (FADING[1] - FADING[0])
-            sets.append(vectors * xp.minimum(xp.maximum(strength, 0), 1))
+            sets.append(vectors * xp.minimum(xp.maximum(strength, FAINTEST), 1))
             folded = folded or float(xp.mean((strength >= 1) & inner))
     folded = folded if folded >= FOLDED else 0.0
     kept = sets[: count or (2 if folded else 1)]

@@ -1,26 +1,34 @@
 """Multi-coil MRI with several sets of maps, as an object needs where it folds over."""
 
-import math
 from collections.abc import Sequence
+from typing import Any
 
-from gpucs.backend import Array, cast, complex_type, namespace
+from gpucs.backend import Array, Constant, cast, complex_type, device_of, namespace
 from gpucs.operators.algebra import join
 from gpucs.operators.base import Operator
+from gpucs.operators.reduction import Reduced
 from gpucs.operators.sense import Sense
 from gpucs.primitives.sampling import from_coils, to_coils
 
+WHOLE = 0.95  # the share of the samples that must lie on whole lines, for a smaller copy
+
 
 class SenseOfSets(Operator):
-    """Σₛ sets[s] @ x[s]. They sample k-space alike, so their coil images share one transform."""
+    """Σₛ Sense(maps[s], mask or coords) @ x[s], whose coil images share one transform.
+
+    The mask is on the host, and has the shape of one image.
+    """
 
     is_complex = reentrant = True
 
-    def __init__(self, sets: Sequence[Sense]) -> None:
-        self.sets, first = sets, sets[0]
-        self.ishape, self.oshape = (len(sets), *first.ishape), first.oshape
+    def __init__(self, maps: Sequence[Array], mask: Array = None, coords: Array = None) -> None:
+        self.sets, self.mask = [Sense(each, mask, coords=coords) for each in maps], mask
+        first = self.sets[0]
+        self.ishape, self.oshape = (len(maps), *first.ishape), first.oshape
         self.rounding, self._samples = first.rounding, first._samples
+        self.is_white = first.is_white
         if first.norm is not None:
-            self.norm = math.hypot(*(each.norm or 0.0 for each in sets))
+            self.norm = _norm(maps)
 
     def forward(self, x: Array) -> Array:
         x, parts = cast(x, complex_type(x.dtype)), []
@@ -43,6 +51,32 @@ class SenseOfSets(Operator):
     def areas(self, like: Array) -> Array | None:
         return self.sets[0].areas(like)
 
+    def reduced(self) -> Reduced | None:
+        """That of `Sense`, from the lines that are whole. A calibration block may add parts."""
+        if self.mask is None or self.mask.ndim != self.sets[0]._maps.array.ndim - 1:
+            return None
+        whole = self.mask & self.mask.all(axis=0)
+        if whole.sum() < WHOLE * self.mask.sum():
+            return None
+        copies: list[Any] = [Sense(each._maps.array, whole).reduced() for each in self.sets]
+        if (first := copies[0]) is None:
+            return None
+        A = SenseOfSets([copy.A._maps.array for copy in copies], whole[: first.A.ishape[0]])
+        kept = Constant(whole[self.mask].nonzero()[0])
+
+        def on_whole_lines(values: Array) -> Array:
+            return namespace(values).take(values, kept.like(values), axis=1)
+
+        return first._replace(A=A).after(lambda b, w: (on_whole_lines(b), on_whole_lines(w)))
+
     def direct(self, b: Array) -> Array:
         """ESPIRiT's sets are orthogonal at each pixel."""
         return namespace(b).stack([each.direct(b) for each in self.sets])
+
+
+def _norm(sets: Sequence[Array]) -> float:
+    """Gershgorin's bound on the sets' Gram matrix at each pixel."""
+    with (device := device_of(sets[0])).active():
+        xp = device.xp
+        sums = (sum(abs(xp.sum(own.conj() * other, axis=0)) for other in sets) for own in sets)
+        return max(float(xp.max(each)) for each in sums) ** 0.5 * (1 + 1e-6)

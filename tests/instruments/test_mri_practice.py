@@ -78,12 +78,22 @@ def test_the_flags_that_are_printed_repeat_a_folded_scan(folded, run, scheduler)
 def test_sets_of_maps_as_bart_lays_them_out(rng):
     sets = [coil_maps((12, 10), 3, turn) for turn in (0, 1)]
     mask, x = rng.random((12, 10)) < 0.7, rng.standard_normal((2, 12, 10))
-    A = SenseOfSets([ops.Sense(maps, mask) for maps in sets])
+    A = SenseOfSets(sets, mask)
     kspace = centred(sets[0] * x[0] + sets[1] * x[1]) * mask
     assert np.allclose(A @ x, kspace[:, mask])
     assert np.vdot(A @ x, kspace[:, mask]) == pytest.approx(np.vdot(x, A.H @ kspace[:, mask]))
     found = cartesian(kspace.T[None], coil_axis=3, maps=np.array(sets).T[None])
     assert np.allclose(found.A @ x.swapaxes(1, 2), found.b)
+
+
+def test_a_smaller_copy_of_sets_measures_bands_of_their_images(rng):
+    sets, mask = [coil_maps((32, 40), 3, turn) for turn in (0, 1)], np.zeros((32, 40), bool)
+    mask[:, ::2] = mask[14:18, 17:22] = True
+    A, x = SenseOfSets(sets, mask), rng.standard_normal((2, 32, 40))
+    copy = A.reduced()
+    bands = x[:, np.add.outer([3, 11, 19, 27], [0, 1]).ravel()]
+    assert np.allclose(copy.merge(A @ x, np.ones(A.oshape))[0], copy.A @ bands)
+    assert np.linalg.norm(A @ (A.H @ (A @ x))) <= A.norm**2 * np.linalg.norm(A @ x)
 
 
 def test_a_volume_s_subspace_is_that_of_the_full_eigenproblem(device, monkeypatch):
