@@ -1,40 +1,44 @@
 // Line integrals and their adjoint; see primitives/radon.py.
-#include "common.cuh"
+#include "rays.cuh"
 
 #define SCAN                                                                              \
   index_t slices, index_t rows, index_t columns, index_t views, index_t detectors,        \
       const T *__restrict__ rays
 
-// It crosses line i of the image at place(i) along that line. The lines are rows if it is steep.
-template <class T>
-struct Ray {
-  T offset, slope, length, middle;
-  bool steep;
-  INLINE Ray(const T* rays, index_t count, index_t k, int rows, int columns)
-      : offset(rays[k]), slope(rays[count + k]), length(rays[2 * count + k]), steep(length > 0) {
-    middle = T((steep ? rows : columns) - 1) / 2;
-    length = steep ? length : -length;
-  }
-  INLINE T place(int line) const { return offset + slope * (line - middle); }
-};
+// A thread serves SLICES slices, which share each ray's arithmetic. In a last bundle that is not
+// full, the spare sums read its first slice, so that the inner loops need no test.
+#ifndef SLICES
+#define SLICES 1
+#endif
+constexpr int BUNDLE = 8;  // what SLICES is for a volume
+#define FOR_BUNDLE(s) _Pragma("unroll") for (int s = 0; s < SLICES; ++s)
 
 template <class T>
 KERNEL project(const T* __restrict__ x, SCAN, T* __restrict__ out) {
-  FOR_EACH(i, views * slices * detectors) {
-    const index_t line = i / detectors, view = line / slices;
-    const Ray<T> ray(rays, views * detectors, i + (view - line) * detectors, rows, columns);
+  const index_t bundles = (slices + SLICES - 1) / SLICES;
+  FOR_EACH(i, views * bundles * detectors) {
+    const index_t line = i / detectors, view = line / bundles, detector = i - line * detectors;
+    const index_t first = (line - view * bundles) * SLICES;
+    const Ray<T> ray(rays, views * detectors, view * detectors + detector, rows, columns);
     const int lines = ray.steep ? rows : columns, width = ray.steep ? columns : rows;
     const index_t across = ray.steep ? columns : 1, along = ray.steep ? 1 : columns;
-    const T* image = x + (line - view * slices) * rows * columns;
-    T sum = 0;
-    for (int k = 0; k < lines; ++k, image += across) {
-      const T at = ray.place(k);  // from 1, as if each line began with a zero
+    const T* images[SLICES];
+    T sums[SLICES];
+    FOR_BUNDLE(s) {
+      images[s] = x + (first + s < slices ? first + s : first) * rows * columns;
+      sums[s] = 0;
+    }
+    for (int k = 0; k < lines; ++k) {
+      const T at = ray.place(k);
       if (!(at > 0 && at < width + 1)) continue;
       const int left = int(at);
-      if (left > 0) sum += (1 - (at - left)) * image[(left - 1) * along];
-      if (left < width) sum += (at - left) * image[left * along];
+      const T share = at - left;
+      const index_t after = k * across + left * along;
+      if (left > 0) FOR_BUNDLE(s) sums[s] += (1 - share) * images[s][after - along];
+      if (left < width) FOR_BUNDLE(s) sums[s] += share * images[s][after];
     }
-    out[i] = sum * ray.length;
+    FOR_BUNDLE(s)
+    if (first + s < slices) out[(view * slices + first + s) * detectors + detector] = sums[s] * ray.length;
   }
 }
 FOR_REAL(project)
@@ -44,26 +48,27 @@ template <class T>
 KERNEL back_project(const T* __restrict__ y, SCAN, const T* __restrict__ turns, double center,
                     double pitch, double nearness, T* __restrict__ out) {
   const T middle = center, density = 1 / pitch, q = nearness;
-  FOR_EACH(i, slices * rows * columns) {
-    const index_t line = i / columns, slice = line / rows;
-    const int row = line - slice * rows, column = i - line * columns;
+  FOR_EACH(i, (slices + SLICES - 1) / SLICES * rows * columns) {
+    const index_t line = i / columns, bundle = line / rows, first = bundle * SLICES;
+    const int row = line - bundle * rows, column = i - line * columns;
     const T right = column - T(columns - 1) / 2, up = T(rows - 1) / 2 - row;
-    T sum = 0;
+    const T* sinograms[SLICES];
+    T sums[SLICES];
+    FOR_BUNDLE(s) {
+      sinograms[s] = y + (first + s < slices ? first + s : first) * detectors;
+      sums[s] = 0;
+    }
     for (index_t view = 0; view < views; ++view) {
-      const T c = turns[view], s = turns[views + view], depth = 1 + q * (up * c - right * s);
-      const T seen = (right * c + up * s) / depth, at = middle + seen * density;
-      const T reach = T(1.01) * density * root(1 + q * q * seen * seen) / (depth - q);
-      const T low = at - reach, high = at + reach;
-      if (!(high >= 0 && low < detectors)) continue;
-      const T* values = y + (view * slices + slice) * detectors;
-      for (int d = low < 0 ? 0 : int(low) + 1; d < detectors && d <= high; ++d) {
+      const Shadow<T> shadow(right, up, turns[view], turns[views + view], middle, density, q,
+                             detectors);
+      _Pragma("unroll 1") for (int d = shadow.first; d <= shadow.last; ++d) {
         const Ray<T> ray(rays, views * detectors, view * detectors + d, rows, columns);
-        const T away = ray.place(ray.steep ? row : column) - (ray.steep ? column : row) - 1;
-        const T share = 1 - (away < 0 ? -away : away);
-        if (share > 0) sum += share * ray.length * values[d];
+        const T weight = ray.share(row, column) * ray.length;
+        if (weight > 0) FOR_BUNDLE(s) sums[s] += weight * sinograms[s][view * slices * detectors + d];
       }
     }
-    out[i] = sum;
+    FOR_BUNDLE(s)
+    if (first + s < slices) out[((first + s) * rows + row) * columns + column] = sums[s];
   }
 }
 FOR_REAL(back_project)

@@ -208,4 +208,6 @@ def _instruments(sub: argparse.ArgumentParser) -> None:
     add("--slices", metavar="A:B", help="only these rows of the detector, up to but without B")
     add("--bin", type=int, metavar="N", help="average N rows and N columns of the detector")
     add("--rings", action="store_true", default=None, help="take each detector's offset off")
-    add("--source-distance", type=float, metavar="R", help="from the axis, for a fan beam")
+    add("--source-distance", type=float, metavar="R", help="from the axis, for a fan or a cone")
+    add("--cone", action="store_true", default=None, help="one cone beam, not a fan for each row")
+    add("--center-row", type=float, metavar="ROW", help="level with a cone's source (the middle)")

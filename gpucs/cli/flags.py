@@ -40,6 +40,7 @@ def is_scan(arguments: Namespace) -> bool:
     """Whether DATA is read as an instrument's recording, and not as a plain array."""
     if arguments.operator == "radon":
         is_raw = any(getattr(arguments, name) is not None for name in radiographs.OPTIONS)
+        is_raw = is_raw or bool(arguments.cone)
         return is_raw or (is_series(arguments.data) and arguments.stack_axis is None)
     return arguments.matrix is None and arguments.operator is None
 

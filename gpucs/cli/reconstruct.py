@@ -33,10 +33,16 @@ def _scan(arguments: Namespace) -> int:
     scan = model.open_scan(arguments)
     for note in scan.notes:
         say(note)
+    if scan.cone and flags.is_store(arguments):
+        raise ValueError(
+            "A cone beam's slices cannot be solved apart; write to a file such as .tif."
+        )
     if flags.is_store(arguments):
         return stack.of_scan(arguments, scan)
     problems = parts.of_scan(scan)
-    if scan.joined and len(scan) > 1 and not arguments.preview:
+    if scan.cone:
+        problems = parts.of_volume(scan)
+    elif scan.joined and len(scan) > 1 and not arguments.preview:
         _, one, _ = first_sound(problems.measure, problems.labels)
         memory.require_room_for_volume(arguments, one, len(scan))
         problems = parts.of_volume(scan)

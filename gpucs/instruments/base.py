@@ -191,11 +191,14 @@ class Scan:
     files: tuple[Path, ...] = field(default=(), repr=False)  # that it reads, beside its own
     series: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     frames: Callable[[Sequence[int]], Array] | None = field(default=None, repr=False)  # their data
+    cone: bool = False  # whether its rays cross the slices, so that only `whole()` measures it
 
     def __len__(self) -> int:
         return self.data.shape[0]
 
     def __getitem__(self, index: int | Sequence[int]) -> Measurement:
+        if self.cone:
+            raise ValueError("A cone beam's rays cross its slices; measure them with `whole()`.")
         if isinstance(index, Sequence):
             if self.frames is None or tuple(index) not in self.series:
                 raise ValueError(f"Images {list(index)} are no series in time; see `Scan.series`.")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpucs.backend import Array
+from gpucs.instruments import cones
 from gpucs.instruments.base import Model, Scan, Slices, listed, spread
 from gpucs.instruments.binning import Binning
 from gpucs.instruments.frames import Frames, field, files_of
@@ -35,6 +36,7 @@ class Radiographs:
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # that hold it
     sliced: bool = True  # whether it has an axis for the rows
+    cone: bool = False  # whether the file says that its rays make a cone
 
     def with_fields(self, flats: Any, darks: Any) -> "Radiographs":
         """The user's flats and darks take the place of any in the file."""
@@ -101,11 +103,13 @@ def scan_of(
     live = np.flatnonzero(shares >= 0.5 * shares.max())
     some = [starting_at(min(int(live[k]), rows - bins.height)) for k in spread(len(live))]
     geometry = bins.geometry({"center": "auto", **geometry} if counted else geometry, columns)
+    if is_cone := geometry.get("cone", frames.cone):
+        geometry = cones.of_part(geometry | {"cone": is_cone}, bins, rows)
     model = tomograph(some, angles, counted=counted, **geometry)
     shape = len(bins.rows), views, bins.detectors
     data = Slices.of_slices(shape, np.dtype(np.float32), lambda k: starting_at(bins.rows[k]))
     data = replace(data, raw=raw)
-    if counted and shape == (rows, views, columns):
+    if counted and not is_cone and shape == (rows, views, columns):
         model = replace(model, format_one=partial(_model_of_format_one, angles, geometry))
         data = replace(data, format_one=partial(_slices_of_format_one, frames))
 
@@ -119,10 +123,15 @@ def scan_of(
     step = frames.pixel and frames.pixel * bins.width / geometry.get("detector_size", 1.0)
     depth = frames.pixel and frames.pixel * bins.height
     height, width = model.estimates["shape"]
-    each = Axis("slice", len(bins.rows), depth), Axis("y", height, step), Axis("x", width, step)
+    count = len(bins.rows)
+    if is_cone:  # whose voxels are cubes
+        count = cones.slices_of(count, geometry.get("detector_size", 1.0), model.given.get("depth"))
+        depth = step
+    each = Axis("slice", count, depth), Axis("y", height, step), Axis("x", width, step)
     voxel = (step, step, depth) if step and depth else None
+    axes = Axes(each, "mm")
     return Scan(
-        data, model, voxel, True, tuple(notes), frames.sliced, Axes(each, "mm"), frames.files
+        data, model, voxel, True, tuple(notes), frames.sliced, axes, frames.files, cone=is_cone
     )
 
 

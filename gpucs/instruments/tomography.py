@@ -11,15 +11,15 @@ import numpy as np
 
 from gpucs import checks
 from gpucs.backend import Array, Shape, device_of, to_host
-from gpucs.instruments import ct_doubts, sinograms
+from gpucs.instruments import cones, ct_doubts, sinograms
 from gpucs.instruments.base import Measurement, Model, listed, spread
 from gpucs.instruments.rings import offsets
 from gpucs.instruments.rotation import AxisNotFound, filled_mean, find_axis
-from gpucs.operators import Radon
+from gpucs.operators import ConeBeam, Radon
 from gpucs.operators.geometry import Geometry, radians
 
 BEAM = "center", "detector_size", "source_distance"
-OPTIONS = "angles", "degrees", "shape", *BEAM, "air", "rings"
+OPTIONS = "angles", "degrees", "shape", *BEAM, "air", "rings", *cones.OPTIONS
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 EVEN_STEPS = re.compile(f"({NUMBER}):({NUMBER})")
 NOTHING = "`data` holds only NaN: it had no beam, or nothing was measured."
@@ -45,6 +45,8 @@ def tomograph(
     center: float | str | None = None,
     air: int | None = None,
     rings: bool = False,
+    cone: bool = False,
+    center_row: float | None = None,
     counted: bool = False,
     binned: int = 1,
     **beam: Any,
@@ -63,7 +65,9 @@ def tomograph(
         checks.choice("`center`", center, ("auto",))
     fixed = None if isinstance(center, str) else center
     geometry = Geometry.checked(angles, some.shape[-1], fixed, **beam)
+    of_cone, shape = cones.split_options(cone, center_row, shape, beam)
     given = {
+        **of_cone,
         "angles": angles,
         "center": fixed,
         "shape": shape,
@@ -115,6 +119,9 @@ def sinogram(
     photon_noise: bool,
     counted: bool,
     rings: bool = False,
+    cone: bool = False,
+    center_row: float | None = None,
+    depth: int | None = None,
     mend: bool = True,
     **beam: Any,
 ) -> Measurement:
@@ -127,7 +134,11 @@ def sinogram(
     known = ~np.isnan(data)
     if not known.any():
         raise ValueError(NOTHING)
-    A = Radon((*data.shape[1:-1], *shape), angles, data.shape[-1], **beam)
+    A: Radon | ConeBeam
+    if cone:
+        A = cones.projector(data.shape, shape, angles, center_row, depth, **beam)
+    else:
+        A = Radon((*data.shape[1:-1], *shape), angles, data.shape[-1], **beam)
     rows = data.real.reshape(len(data), -1, data.shape[-1])
     if data.ndim == 2 and not counted:  # a stack of sinograms may be of several scans
         blank_views = sorted({*blank_views, *sinograms.blank_views(rows)})

@@ -23,6 +23,8 @@ def projections(
     center: float | str | None = None,
     detector_size: float = 1.0,
     source_distance: float | None = None,
+    cone: bool = False,
+    center_row: float | None = None,
     air: int | None = None,
     rings: bool = False,
     flats: Any = None,
@@ -47,6 +49,11 @@ def projections(
         The detector that sees the axis. By default the middle, or "auto" with `flats`.
     detector_size, source_distance : float
         As for `operators.Radon`.
+    cone : bool
+        Whether the rays make one cone, as for `operators.ConeBeam`, and not a fan for each row.
+        `shape` may then be that of the volume, which by default is as tall as the detector.
+    center_row : float, optional
+        The detector's row that is level with a cone's source. By default the middle.
     air : int, optional
         Levels each view by that many detectors at each edge.
     rings : bool
@@ -75,6 +82,7 @@ def projections(
     """
     options = {"degrees": degrees, "shape": shape, "center": center, "air": air, "rings": rings}
     options |= {"detector_size": detector_size, "source_distance": source_distance}
+    options |= {"cone": cone, "center_row": center_row}
     if all(value is None for value in (flats, darks, slices, bin)):
         return tomography.of_line_integrals(data, angles, **options)
     options |= {"angles": angles, "flats": flats, "darks": darks, "slices": slices, "bin": bin}

@@ -3,6 +3,7 @@
 from gpucs.operators.algebra import hstack, vstack
 from gpucs.operators.base import Operator
 from gpucs.operators.block_diagonal import BlockDiagonal
+from gpucs.operators.cone_beam import ConeBeam
 from gpucs.operators.convolution import Convolution
 from gpucs.operators.foreign import as_operator
 from gpucs.operators.gabor import Gabor
@@ -15,6 +16,7 @@ from gpucs.operators.wavelet import Wavelet
 
 __all__ = [
     "BlockDiagonal",
+    "ConeBeam",
     "Convolution",
     "Gabor",
     "Gradient",

@@ -19,6 +19,15 @@ FEATHER = math.radians(10)  # over which a short scan fades in and out
 
 def filtered_back_projection(sinograms: Array, geometry: Geometry, plane: Shape) -> Array:
     """From (view, slice, detector) to (slice, row, column)."""
+    views, center = filtered_views(sinograms, geometry, plane)
+    nearness = 1 / geometry.source_distance
+    return smear(views, plane, geometry.angles, center, geometry.detector_size, nearness)
+
+
+def filtered_views(
+    sinograms: Array, geometry: Geometry, plane: Shape, heights: Array = None
+) -> tuple[Array, float]:
+    """The views on a wider detector, and its center. A cone's rows have `heights`."""
     device, count, size = device_of(sinograms), geometry.detectors, geometry.detector_size
     slant = 1 / np.hypot(1, geometry.places / geometry.source_distance)
     weights = device.put((_ray_weights(geometry) * slant).astype(sinograms.dtype))
@@ -36,12 +45,15 @@ def filtered_back_projection(sinograms: Array, geometry: Geometry, plane: Shape)
     xp = namespace(sinograms)
     filtered = xp.zeros((*sinograms.shape[:2], before + count + after), dtype=sinograms.dtype)
     for k in range(sinograms.shape[1]):  # the padded views of a whole volume would be large
-        views = xp.take(sinograms[:, k] * weights, nearest, axis=1) * fading
+        views = sinograms[:, k] * weights
+        if heights is not None:
+            tilt = 1 / np.hypot(1, heights[k] * slant / geometry.source_distance)
+            views *= device.put(tilt.astype(views.dtype))
+        views = xp.take(views, nearest, axis=1) * fading
         spectra = fft.transform("rfftn", views, (1,), True) * ramp
         views = fft.transform("irfftn", spectra, (1,), True, s=places.shape)
         filtered[:, k, 1:-2] = views[:, 1 : filtered.shape[2] - 2]
-    nearness = 1 / geometry.source_distance
-    return smear(filtered, plane, geometry.angles, geometry.center + before, size, nearness)
+    return filtered, geometry.center + before
 
 
 def _reach(geometry: Geometry, plane: Shape) -> float:

@@ -10,7 +10,7 @@ from gpucs.backend import Array, Shape, by_parts, device_of, is_complex, namespa
 from gpucs.operators.back_projection import filtered_back_projection
 from gpucs.operators.base import Operator
 from gpucs.operators.geometry import Geometry
-from gpucs.operators.reduction import Reduced, binned, half_of
+from gpucs.operators.reduction import Merge, Reduced, binned, half_of
 from gpucs.primitives.radon import Projector
 
 CLOSE = (
@@ -50,7 +50,7 @@ class Radon(Operator):
         self.geometry.require_sight_of(plane)
         self.oshape = len(self.geometry.angles), *self.ishape[:-2], self.geometry.detectors
         self.rounding = Operator.rounding * max(plane)  # that of a ray's place along a line
-        self._projector = _projector(plane, self.geometry)
+        self._projector = projector_of(plane, self.geometry)
 
     def forward(self, x: Array) -> Array:
         if is_complex(x):
@@ -71,33 +71,41 @@ class Radon(Operator):
 
     def reduced(self) -> Reduced | None:
         """Neighbouring detectors and slices are binned, and so are views that lie close."""
-        geometry, count = self.geometry, self.geometry.detectors // 2
-        turns = np.exp(1j * geometry.angles)
-        starts = _runs_of_close_views(turns, CLOSE / max(self.ishape[-2:]))
-        if count < 2:
+        if (found := coarser(self.geometry, self.ishape[-2:])) is None:
             return None
+        geometry, merge = found
         A = Radon(
             half_of(self.ishape),
-            np.angle(np.add.reduceat(turns, starts)),
-            count,
-            center=(geometry.center - 0.5) / 2,
+            geometry.angles,
+            geometry.detectors,
+            center=geometry.center,
             detector_size=geometry.detector_size,
-            source_distance=max(
-                geometry.source_distance / 2, math.hypot(*self.ishape[-2:]) / 4 + 2
-            ),
+            source_distance=geometry.source_distance,
         )
-        seconds = np.minimum(starts + 1, np.append(starts[1:], len(turns)) - 1)
-
-        def merge(b: Array, weights: Array) -> tuple[Array, Array]:
-            xp, device = namespace(b), device_of(b)
-            views = device.put(np.stack([starts, seconds], axis=1).reshape(-1))
-            is_new = np.stack([starts >= 0, seconds > starts], axis=1).reshape(
-                -1, *[1] * (b.ndim - 1)
-            )
-            b, weights = (xp.take(v, views, axis=0)[..., : 2 * count] for v in (b, weights))
-            return binned(b, weights * device.put(is_new))
-
         return Reduced(2 * A, merge)
+
+
+def coarser(
+    geometry: Geometry, plane: Shape, rows: int | None = None
+) -> tuple[Geometry, Merge] | None:
+    """For pixels that are twice as wide, and the way to merge the first `rows` of a detector."""
+    count, turns = geometry.detectors // 2, np.exp(1j * geometry.angles)
+    if count < 2:
+        return None
+    starts = _runs_of_close_views(turns, CLOSE / max(plane))
+    seconds = np.minimum(starts + 1, np.append(starts[1:], len(turns)) - 1)
+
+    def merge(b: Array, weights: Array) -> tuple[Array, Array]:
+        xp, device = namespace(b), device_of(b)
+        views = device.put(np.stack([starts, seconds], axis=1).reshape(-1))
+        is_new = np.stack([starts >= 0, seconds > starts], axis=1).reshape(-1, *[1] * (b.ndim - 1))
+        b, weights = (xp.take(v, views, axis=0)[:, :rows][..., : 2 * count] for v in (b, weights))
+        return binned(b, weights * device.put(is_new))
+
+    angles = np.angle(np.add.reduceat(turns, starts))
+    distance = max(geometry.source_distance / 2, math.hypot(*plane) / 4 + 2)
+    center = (geometry.center - 0.5) / 2
+    return Geometry(angles, count, center, geometry.detector_size, distance), merge
 
 
 def _runs_of_close_views(turns: Array, widest: float) -> Array:
@@ -107,6 +115,6 @@ def _runs_of_close_views(turns: Array, widest: float) -> Array:
     return np.flatnonzero(~is_second)
 
 
-def _projector(plane: Shape, geometry: Geometry) -> Projector:
+def projector_of(plane: Shape, geometry: Geometry) -> Projector:
     row = geometry.detectors, geometry.center, geometry.detector_size
     return Projector(plane, geometry.angles, *row, 1 / geometry.source_distance)

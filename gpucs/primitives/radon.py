@@ -46,7 +46,7 @@ class Projector:
     def forward(self, images: Array) -> Array:
         out = empty(images, (self.views, len(images), self.detectors))
         if not on_host(images):
-            kernels.launch_over("radon:project", out, out.size, images, *self._scan(images), out)
+            _launch("project", len(images), out, images, *self._scan(images), out)
             return out
         if self._is_even(images):
             for k, image in enumerate(images):
@@ -78,9 +78,7 @@ class Projector:
         out = empty(sinograms, (sinograms.shape[1], *self.shape))
         if not on_host(out):
             more = self.turns.like(out), *self.geometry, out
-            kernels.launch_over(
-                "radon:back_project", out, out.size, sinograms, *self._scan(out), *more
-            )
+            _launch("back_project", len(out), out, sinograms, *self._scan(out), *more)
             return out
         out[...] = 0
         if self._is_even(out):
@@ -136,6 +134,14 @@ class Projector:
         """Rays, their places in a slice's sinogram, and images of the lines that they cross."""
         for (rays, numbers), stack in zip(self._halves, (images, images.mT), strict=True):
             yield rays.like(images), numbers, stack
+
+
+def _launch(name: str, slices: int, out: Array, *arguments: Array) -> None:
+    """A GPU's thread takes one slice of a few, and a bundle of many."""
+    bundle = kernels.constant("BUNDLE", "radon.cu")
+    bundle = bundle if 2 * slices >= bundle else 1
+    count = out.size // slices * -(-slices // bundle)
+    kernels.launch_over(f"radon:{name} SLICES={bundle}", out, count, *arguments)
 
 
 def _bundles(stack: Array, rays: int) -> Iterator[tuple[slice, Array, Array]]:

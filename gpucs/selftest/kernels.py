@@ -16,6 +16,7 @@ from gpucs.operators.bases import COSINE
 from gpucs.primitives import (
     admm,
     breakpoints,
+    cone,
     differences,
     dual_bound,
     fronts,
@@ -212,7 +213,7 @@ def _gridding(draw: Draw, shape: Shape) -> Iterator[Any]:
 
 
 def _radon(draw: Draw, shape: Shape) -> Iterator[Any]:
-    slices, *plane = (1, 1, *(min(n, 23) for n in shape))[-3:]
+    slices, *plane = (11, 1, *(min(n, 23) for n in shape))[-3:]
     angles = 3.0 * to_host(draw((7,), real=True)).astype(float)
     for center, pitch, nearness in ((9.0, 1.0, 0.0), (7.3, 0.6, 0.05), (12.0, 1.7, 0.01)):
         projector = radon.Projector(tuple(plane), angles, 19, center, pitch, nearness)
@@ -220,6 +221,18 @@ def _radon(draw: Draw, shape: Shape) -> Iterator[Any]:
         yield projector.adjoint(views := draw((7, slices, 19), real=True))
         views[..., :1] = views[..., -2:] = 0
         yield pixel_driven.smear(views, tuple(plane), angles, center, pitch, nearness)
+
+
+def _cone(draw: Draw, shape: Shape) -> Iterator[Any]:
+    volume = (3, 2, *(min(n, 11) for n in shape))[-3:]
+    angles = 3.0 * to_host(draw((5,), real=True)).astype(float)
+    for center, pitch, nearness, level in ((4.3, 0.6, 0.08, 1.2), (5.0, 1.7, 0.02, -0.5)):
+        fan = radon.Projector(volume[1:], angles, 10, center, pitch, nearness)
+        projector = cone.ConeProjector(fan, volume[0], (np.arange(6) - 2.2) * pitch, level)
+        yield projector.forward(draw(volume, real=True))
+        yield projector.adjoint(views := draw((5, 6, 10), real=True))
+        views[..., :1] = views[..., -2:] = 0
+        yield cone.smear(views, volume, angles, (2.2, center), pitch, nearness, level)
 
 
 def _taut_string(draw: Draw, shape: Shape) -> Iterator[Any]:
@@ -247,6 +260,7 @@ CASES: dict[str, Case] = {
     "taut_string": _taut_string,
     "gridding": _gridding,
     "radon": _radon,
+    "cone": _cone,
 }
 
 

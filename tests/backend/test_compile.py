@@ -38,6 +38,7 @@ OTHER_FORMS = [
     *(("cosine_filter.cu", (f"AXES={axes}", f"WIDE={axes // 3}")) for axes in (1, 3)),
     *((file, ("WIDE=1",)) for file in ("admm.cu", "dct.cu", "huber.cu")),
     ("fronts.cu", ("STORED=float",)),
+    ("radon.cu", (f"SLICES={kernels.constant('BUNDLE', 'radon.cu')}",)),
 ]
 BUILDS = [(file, (), architecture) for file in FILES for architecture in ARCHITECTURES]
 BUILDS += [(*form, ARCHITECTURES[k % 4]) for k, form in enumerate([*FORMS, *OTHER_FORMS])]

@@ -88,6 +88,10 @@ OPERATORS = {
     "trajectory": (ops.NonuniformFourier(COORDS, (5, 6)), None),
     "coils on a trajectory": (ops.Sense(MAPS, coords=COORDS), None),
     "parallel rays": (ops.Radon((2, 4, 5), ANGLES, 6, center=2.2), None),
+    "cone": (
+        ops.ConeBeam((3, 5, 4), ANGLES, (5, 7), source_distance=7, center=(1.6, 3.2), elevation=1),
+        None,
+    ),
     "fan": (ops.Radon((5, 4), ANGLES, 9, detector_size=0.7, source_distance=6), None),
     **{
         f"blur, {mode}": (

@@ -73,8 +73,9 @@ def caught(machine, monkeypatch, file, change):
         "read_text",
         lambda path, **k: change(original) if path.name == file else read(path, **k),
     )
-    name = {"common.cuh": "vectors", "reduce.cu": "vectors", "stencil.cuh": "differences"}.get(file)
-    case = CASES[name or file.removesuffix(".cu")]
+    users = {"common": "vectors", "reduce": "vectors", "stencil": "differences", "rays": "radon"}
+    name = file.partition(".")[0]
+    case = CASES[users.get(name, name)]
     try:
         for seed, machine.order in enumerate(ORDERS):
             for shape in ((257,), LARGE_FRONTS):
@@ -115,6 +116,8 @@ OFF_BY_ONE = {
     "taut_string.cu": ("k = n - 2", "k = n - 1"),
     "gridding.cu": ("s < cell[1]", "s <= cell[1]"),
     "radon.cu": ("left < width", "left <= width"),
+    "rays.cuh": ("column : row) - 1", "column : row) - 2"),
+    "cone.cu": ("slice >= slices", "slice > slices"),
     "walsh.cu": ("pair < tile / 2", "pair <= tile / 2"),
 }
 
