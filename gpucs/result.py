@@ -19,11 +19,36 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
-    """An answer and its proof.
+    """An answer, with the proof of how good it is.
 
-    `gap` bounds the objective's relative excess over the optimum, unless `criterion` names another
-    measure. `status` is "converged", "max_iter", "max_time", "callback", "interrupted" (Ctrl-C) or
-    "stalled" (rounding halted progress); a callback sees "running".
+    Attributes
+    ----------
+    x : array
+        The best point that was found, on the device that b was on.
+    objective : float
+        The value at x of what the call minimises.
+    gap : float
+        No x has an objective below `objective * (1 - gap)`, unless `criterion` names another
+        measure than the duality gap.
+    converged : bool
+        Whether the gap has met `tol`.
+    status : str
+        "converged", "max_iter", "max_time", "callback", "interrupted" for Ctrl-C, or "stalled" if
+        rounding halted progress. A callback sees "running".
+    iterations : int
+        The steps of the method.
+    matvecs : int
+        The products with A and with its adjoint, checks included.
+    lam : float or array
+        The regularisation weight λ, as it was given or chosen.
+    method, device : str
+        What ran, and where.
+    seconds : float
+        The time of the whole call.
+    criterion : str
+        What `gap` measures.
+    history : tuple
+        The iteration, seconds, objective, gap and inner steps at each check of the gap.
     """
 
     x: Any = field(repr=False)

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 
 from gpucs import checks
+from gpucs.api.options import Options
 from gpucs.backend import (
     Array,
     Device,
@@ -38,23 +39,6 @@ ADVICE = {
     "max_time": "Raise max_time or tol.",
     "stalled": "Rounding halted progress; raise tol, or use dtype='float64'.",
 }
-
-
-class Limited(TypedDict, total=False):
-    """The keywords that every call takes."""
-
-    method: Any  # "auto", a name, or a dataclass from gpucs.methods
-    tol: float | None  # the gap to reach
-    max_iter: int | None
-    max_time: float | None  # seconds
-    device: str | None  # "cpu", "cuda", "cuda:N" or "auto"
-    dtype: Any  # the answer's precision, if not that of the input
-    callback: Callable[[Result], Any] | None  # gets the best so far at each check; True stops
-    progress: bool  # show the stage, the gap and the time left
-
-
-class Options(Limited, total=False):
-    x0: Any  # where to start
 
 
 def precise_tol(dtype: np.dtype) -> float:

@@ -8,10 +8,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpucs import checks
-from gpucs.api.call import Call, Limited, Options, Report, home_of, precise_tol, warn
+from gpucs.api.call import Call, Report, home_of, precise_tol, warn
 from gpucs.api.gauges import build_gauge
 from gpucs.api.hints import Hint
 from gpucs.api.measurements import Noise, measurements
+from gpucs.api.options import Limited, Options, with_options
 from gpucs.backend import Array, cast, device_of, is_sparse, namespace, with_precision
 from gpucs.balance.bregman import Bregman
 from gpucs.balance.tv_gauge import TotalVariation
@@ -33,6 +34,7 @@ METHODS = {method.name: method for method in (DualGradient(), DualGradient(accel
 NOISY_TOL = 1e-4
 
 
+@with_options()
 def augmented(
     A: Any,
     b: Any,
@@ -43,11 +45,44 @@ def augmented(
     groups: Any = None,
     **options: Unpack[Limited],
 ) -> Result:
-    """Minimise gauge(x) + ‖x‖²/2τ subject to Ax = b, until ‖Ax − b‖/‖b‖ ≤ `tol`.
+    """Fit noiseless data exactly: minimise gauge(x) + ‖x‖²/2τ subject to Ax = b.
 
-    `gauge` is "l1"; "group", with a label for each entry of x in `groups`; "nuclear"; "tv"; or a
-    function (v, t) that returns the proximal map of t·gauge at v. By default τ is ten times the
-    size of x as back-projection estimates it, which makes x minimise the gauge alone.
+    It stops once ‖Ax − b‖/‖b‖ ≤ `tol`, by default 1e-6, or 1e-4 in single precision.
+
+    Parameters
+    ----------
+    A : operator or matrix
+        From x to its measurements; see `operators.as_operator`.
+    b : array
+        The measurements.
+    tau : float, optional
+        By default, ten times the size of x as back-projection estimates it. x then minimises the
+        gauge alone.
+    gauge : {"l1", "group", "nuclear", "tv"} or callable
+        The prior. A function takes (v, t), and returns the proximal map of t·gauge at v.
+    shape : tuple of int, optional
+        That of x, if A does not know it.
+    groups : array of int, optional
+        For "group", a label for each entry of x.
+    **options
+        The options of every call, such as `tol`, `device` and `method`.
+
+    Returns
+    -------
+    Result
+        With `tau` too.
+
+    References
+    ----------
+    Zhang, Cheng and Yin, "A dual algorithm for a class of augmented convex signal recovery models".
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> A = np.random.default_rng(0).standard_normal((50, 200))
+    >>> b = A[:, 7] - 2 * A[:, 90]
+    >>> gpucs.augmented(A, b).x[[7, 90]].round(3).tolist()
+    [1.0, -2.0]
     """
     call = _call("augmented", options, tau, b, home_of(A))
     with call.active():
@@ -69,6 +104,7 @@ def augmented(
         return _solve(call, problem, auto, package)
 
 
+@with_options()
 def complete_matrix(
     M: Any,
     mask: Any = None,
@@ -79,11 +115,39 @@ def complete_matrix(
 ) -> Result:
     """Fill in a matrix of low rank: minimise ‖X‖* + ‖X‖²/2τ subject to its known entries.
 
-    An entry is missing if it is NaN, masked, false in `mask`, or not stored in a sparse M. The
-    answer is in `.factors` as (U, s, Vh), and `.x` forms their product when it is read.
+    ‖X‖* is the nuclear norm, the sum of the singular values.
 
-    Noisy entries need `sigma`, the norm of their noise. Then it minimises ‖X‖* within that distance
-    of them, to a duality gap of `tol`, by default 1e-4.
+    Parameters
+    ----------
+    M : array or sparse matrix
+        An entry is missing if it is NaN, masked, or not stored.
+    mask : array of bool, optional
+        False where an entry is missing.
+    tau : float, optional
+        By default, large enough for X to minimise the nuclear norm alone.
+    sigma : float, optional
+        The norm of the noise, which noisy entries need. It then minimises ‖X‖* within that distance
+        of them, to a duality gap of `tol`, by default 1e-4.
+    **options
+        The options of every call, such as `tol`, `device` and `method`.
+
+    Returns
+    -------
+    Result
+        Its `factors` are (U, s, Vh), and `x` forms their product when it is read.
+
+    References
+    ----------
+    Zhang, Cheng and Yin, "A dual algorithm for a class of augmented convex signal recovery models".
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> rng = np.random.default_rng(0)
+    >>> table = np.outer(rng.uniform(1, 2, 40), rng.uniform(1, 2, 30))
+    >>> result = gpucs.complete_matrix(table, rng.random(table.shape) < 0.5)
+    >>> np.allclose(result.x, table, atol=1e-3)
+    True
     """
     call, tau = _call("complete_matrix", options, tau, M), _tau_for(sigma, tau)
     hint = None if tau else Hint(call.name)
@@ -114,6 +178,7 @@ def complete_matrix(
         return _solve(call, noisy or problem, DualGradient(), package, hint=hint)
 
 
+@with_options()
 def robust_pca(
     D: Any,
     lam: float | None = None,
@@ -122,13 +187,41 @@ def robust_pca(
     sigma: float | None = None,
     **options: Unpack[Limited],
 ) -> Result:
-    """Split D into `.low_rank` + `.sparse`: minimise ‖L‖* + λ‖S‖₁ + (‖L‖² + ‖S‖²)/2τ.
+    """Split a matrix into a part of low rank and sparse outliers: robust principal components.
 
-    λ is 1/√(the longer side) by default. An entry that is NaN or masked is missing: `low_rank`
-    fills it in, and `sparse` is zero there.
+    It minimises ‖L‖* + λ‖S‖₁ + (‖L‖² + ‖S‖²)/2τ subject to L + S = D.
 
-    A D with noise in every entry needs `sigma`, the norm of that noise. Then it minimises
-    ‖L‖* + λ‖S‖₁ subject to ‖L + S − D‖ ≤ σ, to a duality gap of `tol`, by default 1e-4.
+    Parameters
+    ----------
+    D : array
+        An entry that is NaN or masked is missing: L fills it in, and S is zero there.
+    lam : float, optional
+        By default, 1/√(the longer side).
+    tau : float, optional
+        By default, large enough for the last term not to matter.
+    sigma : float, optional
+        The norm of any noise in every entry. It then minimises ‖L‖* + λ‖S‖₁ subject to ‖L + S − D‖
+        ≤ σ, to a duality gap of `tol`, by default 1e-4.
+    **options
+        The options of every call, such as `tol`, `device` and `method`.
+
+    Returns
+    -------
+    Result
+        With L as `low_rank` and S as `sparse`.
+
+    References
+    ----------
+    Zhang, Cheng and Yin, "A dual algorithm for a class of augmented convex signal recovery models".
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> rng = np.random.default_rng(0)
+    >>> table = np.outer(rng.uniform(1, 2, 40), rng.uniform(1, 2, 30))
+    >>> table[3, 4] += 50
+    >>> np.argwhere(abs(gpucs.robust_pca(table).sparse) > 0.01).tolist()
+    [[3, 4]]
     """
     call, tau = _call("robust_pca", options, tau, D), _tau_for(sigma, tau)
     hint = None if tau else Hint(call.name)

@@ -3,8 +3,9 @@
 from typing import Any
 
 from gpucs import checks
-from gpucs.api.call import Call, Options, home_of
+from gpucs.api.call import Call, home_of
 from gpucs.api.measurements import Noise, measurements
+from gpucs.api.options import Options
 from gpucs.backend import Array, cast, with_precision
 from gpucs.methods.imaging.direct import direct_image
 

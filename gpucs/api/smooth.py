@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from gpucs.api.call import Call, Limited, Options, Report, precise_tol
+from gpucs.api.call import Call, Report, precise_tol
+from gpucs.api.options import Limited, Options, with_options
 from gpucs.backend import Array, is_complex
 from gpucs.methods import CGSO, Nesterov, NonlinearCG
 from gpucs.problems.smooth import Smooth, Yardstick
@@ -19,6 +20,7 @@ METHODS = {
 }
 
 
+@with_options()
 def minimize(
     fun: Callable[[Array], float],
     x0: Any,
@@ -30,13 +32,44 @@ def minimize(
 ) -> Result:
     """Minimise a smooth convex function of a real array, until ‖∇f‖₂ ≤ `tol`.
 
-    By default, that is the gradient of an error in x of 1e-8 of the way from x0, or 1e-6 in single
-    precision, so the units of f and x do not matter.
+    The default `tol` is the gradient that an error in x of 1e-8 of the way from x0 would cause, or
+    1e-6 in single precision. So the units of f and x do not matter. The callables get arrays on the
+    chosen device, and must not change them.
 
-    The callables get arrays on the chosen device, and must not change them. `fun` may be +∞ or NaN
-    outside its domain. `hessp(x, p)` is ∇²f(x)p; without it, gradients are differenced.
-    `difference(x, s)` is f(x + s) − f(x) free of cancellation; without it, the trapezoid rule on
-    the two gradients takes over where the values cancel.
+    Parameters
+    ----------
+    fun : callable
+        f(x). It may be +∞ or NaN outside its domain.
+    x0 : array
+        The point to start from, inside that domain.
+    jac : callable
+        The gradient ∇f(x).
+    hessp : callable, optional
+        `hessp(x, p)` is ∇²f(x)p. Without it, gradients are differenced.
+    difference : callable, optional
+        `difference(x, s)` is f(x + s) − f(x), free of cancellation. Without it, the trapezoid rule
+        on the two gradients takes over where the values cancel.
+    **options
+        The options of every call, such as `tol`, `device` and `method`.
+
+    Returns
+    -------
+    Result
+        Its `gap` is the norm of the gradient.
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", chapters 2 and 3.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> def fun(x):
+    ...     return np.sum(np.exp(x) - 2 * x)
+    >>> result = gpucs.minimize(fun, [0.0], jac=lambda x: np.exp(x) - 2)
+    >>> np.allclose(result.x, np.log(2))
+    True
     """
     call = Call("minimize", Options(**options), x0)
     functions = {"fun": fun, "jac": jac, "hessp": hessp, "difference": difference}

@@ -8,9 +8,10 @@ import numpy as np
 
 from gpucs import checks, methods
 from gpucs.api import penalised
-from gpucs.api.call import Call, Options, Report, home_of, precise_tol
+from gpucs.api.call import Call, Report, home_of, precise_tol
 from gpucs.api.gauges import group_norms
 from gpucs.api.measurements import Noise, measurements
+from gpucs.api.options import START, Options, with_options
 from gpucs.backend import Array, cast, is_complex, namespace, to_host
 from gpucs.driver import Clock, Limits
 from gpucs.methods.base import Method
@@ -40,6 +41,7 @@ METHODS = {
 PATH_LENGTH, PATH_DEPTH = 20, 1e-3
 
 
+@with_options(START)
 def lasso(
     A: Any,
     b: Any,
@@ -51,12 +53,46 @@ def lasso(
     groups: Any = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise ½‖Ax − b‖² + λ‖x‖₁, for real or complex x.
+    """Find a sparse x, real or complex: minimise ½‖Ax − b‖² + λ‖x‖₁.
 
-    `lam` is a number, an array with a weight for each entry of x, or "auto". With `sigma` in its
-    place, minimise ‖x‖₁ subject to ‖Ax − b‖ ≤ σ. `tol` is 1e-6, or 1e-4 in single precision.
-    `weights`, in the shape of b, multiply the squares of the misfit. With `groups`, a label for
-    each entry of x, the prior is the sum of the ℓ2 norms of the groups.
+    The default `tol` is a duality gap of 1e-6, or 1e-4 in single precision.
+
+    Parameters
+    ----------
+    A : operator or matrix
+        From x to its measurements; see `operators.as_operator`.
+    b : array
+        The measurements.
+    lam : float, array or "auto"
+        The regularisation weight λ, or a weight for each entry of x. "auto" chooses it.
+    sigma : float, optional
+        The norm of the noise, in place of `lam`: minimise ‖x‖₁ subject to ‖Ax − b‖ ≤ σ.
+    nonneg : bool
+        Whether x must be real and not negative.
+    weights : array, optional
+        In the shape of b. They multiply the squared residuals, and a zero drops a measurement.
+    groups : array of int, optional
+        A label for each entry of x. The prior is then the sum of the groups' ℓ2 norms.
+    **options
+        The options of every call, such as `tol`, `device` and `method`.
+
+    Returns
+    -------
+    Result
+        With the answer `x` and its proven `gap`.
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", chapter 4, for operators.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> A = np.random.default_rng(0).standard_normal((50, 200))
+    >>> b = A[:, 7] - 2 * A[:, 90]
+    >>> np.flatnonzero(gpucs.lasso(A, b, 0.5).x).tolist()
+    [7, 90]
     """
     call, report, lams = Call("lasso", options, b, home_of(A)), Report(), None
     with call.active():
@@ -68,6 +104,7 @@ def lasso(
         )
 
 
+@with_options(START)
 def lasso_path(
     A: Any,
     b: Any,
@@ -78,10 +115,39 @@ def lasso_path(
     groups: Any = None,
     **options: Unpack[Options],
 ) -> list[Result]:
-    """The lasso at each of `lams`, in their order, solved from the largest down with warm starts.
+    """Solve the lasso at many values of λ, from the largest down, each starting from the last.
 
-    By default, 20 values from the smallest λ that gives x = 0 down to a thousandth of it. Limits
-    apply to each λ. Ctrl-C or a callback ends the path early, with the results so far.
+    The limits apply to each λ. Ctrl-C or a callback ends the path early, with the results so far.
+
+    Parameters
+    ----------
+    A : operator or matrix
+        From x to its measurements; see `operators.as_operator`.
+    b : array
+        The measurements.
+    lams : list of float, optional
+        By default, 20 values from the smallest λ that gives x = 0 down to a thousandth of it.
+    nonneg : bool
+        Whether x must be real and not negative.
+    weights : array, optional
+        In the shape of b. They multiply the squared residuals, and a zero drops a measurement.
+    groups : array of int, optional
+        A label for each entry of x. The prior is then the sum of the groups' ℓ2 norms.
+    **options
+        The options of every call, such as `tol`, `device` and `method`.
+
+    Returns
+    -------
+    list of Result
+        In the order of `lams`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> A = np.random.default_rng(0).standard_normal((50, 200))
+    >>> b = A[:, 7] - 2 * A[:, 90]
+    >>> [int(np.count_nonzero(each.x)) for each in gpucs.lasso_path(A, b, [1000, 1])]
+    [0, 2]
     """
     call = Call("lasso_path", options, b, home_of(A))
     if lams is not None:

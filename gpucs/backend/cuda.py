@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpucs.errors import DeviceError
 
@@ -161,6 +161,22 @@ def activate(index: int) -> Iterator[None]:
                 "Try dtype='float32', method='admm' (which needs the least), a smaller problem, "
                 "or device='cpu'."
             ) from error
+
+
+@contextmanager
+def on_stream(index: int, pointer: int) -> Iterator[None]:
+    """Queue the work of one GPU on another library's stream."""
+    if (cause := fault(index)) is not None:
+        raise DeviceError(f"An input lives on cuda:{index}, which cannot be used: {cause}")
+    with cupy().cuda.Device(index), cupy().cuda.Stream.from_external(_Stream(pointer)):
+        yield
+
+
+class _Stream(NamedTuple):
+    pointer: int
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.pointer  # after the version of the protocol
 
 
 def upload(array: Any, index: int) -> Any:

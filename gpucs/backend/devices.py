@@ -66,7 +66,22 @@ def device_of(array: Any) -> Device:
 
 
 def set_device(device: str | None) -> None:
-    """Choose where calls run when they name no device. None restores the default."""
+    """Choose where calls run when they name no device.
+
+    Parameters
+    ----------
+    device : str or None
+        "cpu", "cuda", "cuda:N", or "auto" for a GPU if one works. None restores the default:
+        GPUCS_DEVICE, or else the device of the inputs.
+
+    Examples
+    --------
+    >>> import gpucs
+    >>> gpucs.set_device("cpu")
+    >>> gpucs.lasso([[2.0]], [4.0], 1.0).device
+    'cpu'
+    >>> gpucs.set_device(None)
+    """
     global _default
     if device is not None:
         _parse(device, "device")

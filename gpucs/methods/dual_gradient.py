@@ -41,10 +41,23 @@ RETUNE, BALANCE = 1.5, 0.07
 
 @dataclass(frozen=True)
 class DualGradient(Method):
-    """`step` is h in units of 1/‖A‖²: by default 1 if `accelerated`, and 1.9 if not.
+    """The dual gradient method for equality constraints: linearized Bregman iteration, and singular
+    value thresholding for matrices.
 
-    An accelerated completion meets far less curvature than ‖A‖², so by default it starts with a
-    longer step, and cuts it towards the safe one whenever the curvature that it meets demands.
+    Parameters
+    ----------
+    accelerated : bool
+        Whether to use Nesterov's momentum, with restarts.
+    step : float, optional
+        The step size in units of 1/‖A‖²: by default 1 if `accelerated`, and 1.9 if not. An
+        accelerated matrix completion meets far less curvature than ‖A‖², so by default it starts
+        with a longer step, and shortens that wherever the curvature demands.
+    continuation : bool
+        Whether to solve easier problems first, with a smaller τ.
+
+    References
+    ----------
+    Zhang, Cheng and Yin, "A dual algorithm for a class of augmented convex signal recovery models".
     """
 
     accelerated: bool = True

@@ -293,10 +293,46 @@ class Stack(Composite):
 
 
 def vstack(operators: Sequence[Any]) -> Operator:
-    """Apply each operator to the same x, and join their flat outputs."""
+    """Stack operators vertically: apply each to the same x, and join their flat outputs.
+
+    Parameters
+    ----------
+    operators : list
+        Operators or matrices with the same count of columns.
+
+    Returns
+    -------
+    Operator
+        Their stack.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.vstack([ops.Identity(2), np.ones((1, 2))]) @ [1, 2]
+    array([1., 2., 3.])
+    """
     return Stack(operators)
 
 
 def hstack(operators: Sequence[Any]) -> Operator:
-    """Apply each operator to its own part of a flat x, and add their outputs."""
+    """Stack operators side by side: apply each to its own part of a flat x, and add their outputs.
+
+    Parameters
+    ----------
+    operators : list
+        Operators or matrices with the same count of rows.
+
+    Returns
+    -------
+    Operator
+        Their stack.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.hstack([ops.Identity(2), np.ones((2, 1))]) @ [1, 2, 10]
+    array([11., 12.])
+    """
     return Stack([as_operator(part, "an operand").H for part in operators]).H

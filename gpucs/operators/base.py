@@ -42,9 +42,26 @@ def _on_contiguous(product: Product) -> Product:
 class Operator:
     """A linear map from arrays of `ishape` to arrays of `oshape`.
 
+    `A @ x` applies it, and `A.H` is its adjoint. `A @ B`, `2 * A` and `A + B` make new operators.
+
     A subclass sets the two shapes and defines `forward` and `adjoint`. Those take a C-contiguous
     array of the right shape, leave it alone, and return a new one on its device, in its precision.
     The other attributes are optional knowledge that lets a method go faster.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> class Pairs(ops.Operator):
+    ...     ishape, oshape = (4,), (2,)
+    ...
+    ...     def forward(self, x):
+    ...         return x[::2] + x[1::2]
+    ...
+    ...     def adjoint(self, y):
+    ...         return y.repeat(2)
+    >>> Pairs() @ [1, 2, 3, 4]
+    array([3., 7.])
     """
 
     ishape: Shape
@@ -133,6 +150,28 @@ class Operator:
             rmatvec=lambda y: (self.H @ y).reshape(-1),
             dtype=np.result_type(real, np.complex64) if self.is_complex else real,
         )
+
+    def to_torch(self) -> Any:
+        """This operator as a `torch.nn.Module`, whose backward pass is the adjoint.
+
+        Returns
+        -------
+        torch.nn.Module
+            It takes a tensor of `ishape`, after any batch axes, on the CPU or a GPU. Its `H` is the
+            module of the adjoint. It needs the `torch` extra.
+
+        Examples
+        --------
+        >>> import torch, gpucs
+        >>> project = gpucs.operators.Radon((32, 32), [0.0, 1.0, 2.0]).to_torch()
+        >>> images = torch.ones(5, 32, 32, requires_grad=True)
+        >>> project(images).square().sum().backward()
+        >>> tuple(images.grad.shape)
+        (5, 32, 32)
+        """
+        from gpucs.operators.torch_module import OperatorModule
+
+        return OperatorModule(self)
 
     def __matmul__(self, other: Any) -> Any:
         """Apply to an array, flat or of `ishape`, or compose with another operator."""

@@ -14,7 +14,20 @@ SMALL_BLOCK = 2**14  # entries; with fewer, a call for each block costs more tha
 
 
 class BlockDiagonal(Composite):
-    """Each block, a matrix or an operator, maps its own part of a flat x to its own part of b."""
+    """A block-diagonal operator: each block maps its own part of a flat x to its own part of b.
+
+    Parameters
+    ----------
+    blocks : list
+        Operators or matrices, such as one for each frame of a series.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.BlockDiagonal([np.ones((1, 2)), ops.Identity(1)]) @ [1, 2, 5]
+    array([3., 5.])
+    """
 
     def __init__(self, blocks: Sequence[Any]) -> None:
         super().__init__(blocks)

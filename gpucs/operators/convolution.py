@@ -34,14 +34,26 @@ Box = tuple[slice, ...]
 
 
 class Convolution(Operator):
-    """Convolution of images of `shape`, in one to three dimensions.
+    """Convolution with a kernel, such as a blur, in one to three dimensions.
 
-    `mode` says what lies beyond the edges. "wrap", "constant" (zeros) and "reflect" are those of
-    `scipy.ndimage.convolve`, with the kernel's centre at index n // 2 along an axis of length n.
-    "valid" is that of `scipy.signal.convolve`: x is a larger scene, whose margin is unknown, and
-    the output is smaller by n − 1. That is the one for a real picture.
+    Parameters
+    ----------
+    kernel : array
+        The point spread function, with as many axes as x, and its centre at index n // 2. If it
+        sums to zero within the rounding of its entries, it counts as summing to zero.
+    shape : tuple of int
+        That of x.
+    mode : {"wrap", "constant", "reflect", "valid"}
+        What lies beyond the edges. The first three are those of `scipy.ndimage.convolve`. "valid"
+        is that of `scipy.signal.convolve`, and the one for a real picture: x is a larger scene, and
+        the output is smaller than it by the kernel's size less one.
 
-    A kernel that sums to zero within the rounding of its entries counts as summing to zero.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> (ops.Convolution([0.5, 0.5], 4, "valid") @ [2, 4, 8, 8]).round(9)
+    array([3., 6., 8.])
     """
 
     reentrant = True

@@ -35,11 +35,44 @@ def is_operator(value: Any) -> bool:
     return any(all(hasattr(value, name) for name in kind) for kind in kinds)
 
 
-def as_operator(A: Any, name: str = "A", device: Device = CPU) -> Operator:
-    """An operator from an array, a sparse matrix, or a SciPy, CuPy, PyLops or SigPy operator.
+def as_operator(A: Any, name: str = "A", device: Device = CPU, *, shape: Any = None) -> Operator:
+    """Make an `Operator` of a matrix, of another library's operator, or of a linear PyTorch
+    function.
 
-    One of those is tested on `device`; by default on the CPU, or else on the GPU that it works on.
+    Every call does this by itself, but for a PyTorch function, which needs its `shape`. A foreign
+    operator gets one dot-product test, and is refused if its adjoint is wrong.
+
+    Parameters
+    ----------
+    A : array, sparse matrix, operator or callable
+        An operator may be SciPy's, CuPy's, PyLops's or SigPy's. A callable is a linear PyTorch
+        function or module, such as a deepinv physics; autograd finds its adjoint.
+    name : str
+        What error messages call it.
+    device : Device, optional
+        Where to test it. By default on the CPU, or else on the GPU that it works on.
+    shape : tuple of int, optional
+        That of a PyTorch function's input, with any batch and channel axes.
+
+    Returns
+    -------
+    Operator
+        It shares its data with A.
+
+    Examples
+    --------
+    >>> from gpucs import operators as ops
+    >>> ops.as_operator([[1, 2], [3, 4]]).H @ [1, 1]
+    array([4., 6.])
     """
+    if shape is not None:
+        if is_operator(A) or not callable(A):
+            raise TypeError(
+                f"shape is for a PyTorch function, but {name} has its own; leave it out."
+            )
+        from gpucs.operators.torch_function import TorchFunction
+
+        A = TorchFunction(A, checks.shape("shape", shape), name)
     return adopt(A, name, None if device == CPU else device)
 
 
@@ -52,7 +85,8 @@ def adopt(A: Any, name: str, device: Device | None) -> Operator:
     if callable(A):
         raise TypeError(
             f"{name} is a function, which has no shape or adjoint. Wrap it and its adjoint in "
-            "scipy.sparse.linalg.LinearOperator(shape, matvec, rmatvec)."
+            "scipy.sparse.linalg.LinearOperator(shape, matvec, rmatvec), or if it is PyTorch's, in "
+            "gpucs.operators.as_operator(function, shape=...)."
         )
     return Matrix(A, name)
 

@@ -8,11 +8,27 @@ from gpucs.operators.base import Operator
 
 
 class Gabor(Operator):
-    """The short-time Fourier transform of a signal of length n, scaled so that GᴴG = I.
+    """The short-time Fourier transform G of a signal, scaled so that GᴴG = I.
 
-    A Hann window of `window` samples moves by `hop` (a quarter of it by default) and wraps round
-    the ends. Each frame has `channels` frequencies (by default `window`), so the output has shape
-    (ceil(n / hop), channels).
+    Its output has shape (ceil(n / hop), channels).
+
+    Parameters
+    ----------
+    n : int
+        The signal's length.
+    window : int
+        The length of its Hann window, which wraps round the ends.
+    hop : int, optional
+        The samples by which the window moves; by default a quarter of it.
+    channels : int, optional
+        The frequencies in each frame; by default `window`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.Gabor(1024, window=128).oshape
+    (32, 128)
     """
 
     is_complex = reentrant = True

@@ -48,7 +48,19 @@ def _along(n: int, scale: float, periodic: bool) -> Constant:
 class Gradient(Differences):
     """Forward differences along each of one to four axes, stacked along a new first axis.
 
-    The difference in the last place is zero, or wraps round if `periodic`.
+    Parameters
+    ----------
+    shape : tuple of int
+        That of x.
+    periodic : bool
+        Whether the difference in the last place wraps round. Otherwise it is zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.Gradient(3) @ [1, 4, 9]
+    array([[3., 5., 0.]])
     """
 
     def __init__(self, shape: Any, periodic: bool = False) -> None:

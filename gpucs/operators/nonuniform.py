@@ -16,11 +16,27 @@ FURTHEST = 2  # sides of the image, where a half is its own limit
 
 
 class NonuniformFourier(Operator):
-    """Σ x[j]·exp(−2πi·Σₐ kₐ(jₐ − nₐ//2)/nₐ)/√(x.size) for each k in `coords`, within 1e-4.
+    """The non-uniform Fourier transform (NUFFT), for radial, spiral and other non-Cartesian
+    samples.
 
-    `coords[..., a]` is kₐ in cycles a field of view, as in BART and SigPy, and may pass ±nₐ/2.
-    `shape` has one to three axes, and the output has shape `coords.shape[:-1]`. The adjoint is
-    exact to rounding. On the CPU it needs the `mri` extra.
+    For each frequency k it is Σ x[j]·exp(−2πi·Σₐ kₐ(jₐ − nₐ//2)/nₐ)/√(x.size), within 1e-4. The
+    adjoint is exact to rounding. On the CPU it needs the `mri` extra.
+
+    Parameters
+    ----------
+    coords : array
+        `coords[..., a]` is kₐ in cycles a field of view, as in BART and SigPy. It may pass ±nₐ/2.
+        The output has shape `coords.shape[:-1]`.
+    shape : tuple of int
+        That of x, with one to three axes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> A = ops.NonuniformFourier([[0, 0], [0.5, 3.2]], (8, 8))
+    >>> round(float(abs(A @ np.ones((8, 8)))[0]), 2)
+    8.0
     """
 
     is_complex = reentrant = True

@@ -19,14 +19,37 @@ CLOSE = (
 
 
 class Radon(Operator):
-    """Line integrals through an image of `shape`, of shape (view, detector).
+    """The Radon transform: line integrals along parallel rays or a fan, as in CT.
 
-    `angles` are in radians and lengths in pixels. The axis is the image's middle, (n − 1)/2; x runs
-    along a row, and y up. Detector d sees x·cos θ + y·sin θ = (d − center)·detector_size. By
-    default `detectors` is the image's width, and `center` their middle.
+    Lengths are in pixels. The rotation axis is the image's middle, (n − 1)/2; x runs along a row,
+    and y up. Detector d sees the line x·cos θ + y·sin θ = (d − center)·detector_size. The output is
+    (view, detector), or (view, slice, detector).
 
-    A fan has its source at source_distance·(sin θ, −cos θ), and a flat detector that is scaled to
-    pass through the axis. With three axes x is slices, and the output (view, slice, detector).
+    Parameters
+    ----------
+    shape : tuple of int
+        (rows, columns), or (slices, rows, columns).
+    angles : array
+        The angle θ of each view, in radians.
+    detectors : int, optional
+        Their count; by default the image's width.
+    center : float, optional
+        The detector that sees the rotation axis; by default the middle one.
+    detector_size : float
+        The width of one, as seen at the axis.
+    source_distance : float, optional
+        For a fan beam onto a flat detector, whose source is at source_distance·(sin θ, −cos θ).
+
+    References
+    ----------
+    Joseph, "An improved algorithm for reprojecting rays through pixel images".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.Radon((2, 3), [0.0]) @ [[1, 2, 3], [1, 2, 3]]
+    array([[2., 4., 6.]])
     """
 
     reentrant = True

@@ -26,7 +26,20 @@ from gpucs.primitives.sampling import pick, place
 
 
 class Identity(Operator):
-    """x itself, for denoising."""
+    """The identity, for denoising.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        That of x.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.Identity(3) @ [1, 2, 3]
+    array([1., 2., 3.])
+    """
 
     norm = tight = 1.0
     reentrant = True
@@ -112,7 +125,20 @@ class Sampled(Operator):
 
 
 class Mask(Sampled):
-    """`x[mask]`, for inpainting."""
+    """Some of an image's pixels, `x[mask]`, for inpainting.
+
+    Parameters
+    ----------
+    mask : array of bool
+        True where a pixel is known, in the shape of x.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.Mask([True, False, True]) @ [1, 2, 3]
+    array([1., 3.])
+    """
 
     basis = PIXELS
     is_white = True
@@ -126,13 +152,41 @@ class Mask(Sampled):
 
 
 class PartialDCT(Sampled):
-    """`scipy.fft.dctn(x, norm="ortho")[mask]`."""
+    """An undersampled discrete cosine transform: `scipy.fft.dctn(x, norm="ortho")[mask]`.
+
+    Parameters
+    ----------
+    mask : array of bool
+        True where a coefficient is measured, in the shape of x, with one to three axes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.PartialDCT([True, False, False, False]) @ np.ones(4)
+    array([2.])
+    """
 
     basis = COSINE
 
 
 class PartialFourier(Sampled):
-    """`fftn(x, norm="ortho")[mask]`; if `centered`, `fftshift(fftn(ifftshift(x)))[mask]`."""
+    """An undersampled Fourier transform, as in MRI with one coil: `fftn(x, norm="ortho")[mask]`.
+
+    Parameters
+    ----------
+    mask : array of bool
+        True where a coefficient is measured, in the shape of x, with one to three axes.
+    centered : bool
+        Whether k-space is centred, as scanners store it: `fftshift(fftn(ifftshift(x)))[mask]`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> abs(ops.PartialFourier([False, False, True, False], centered=True) @ np.ones(4))
+    array([2.])
+    """
 
     basis = FOURIER
     is_complex = True
@@ -163,10 +217,23 @@ def uncenter(positions: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 class PartialWalsh(Sampled):
-    """The orthonormal Walsh-Hadamard transform along every axis, then `full[mask]`.
+    """An undersampled orthonormal Walsh-Hadamard transform, as in a single-pixel camera.
 
-    In "sequency" order, coefficient k of an axis belongs to the pattern with k changes of sign.
-    "natural" order is that of `scipy.linalg.hadamard`. Each axis is a power of two long.
+    Parameters
+    ----------
+    mask : array of bool
+        True where a coefficient is measured, in the shape of x, with one to three axes. Each axis
+        is a power of two long.
+    order : {"sequency", "natural"}
+        In "sequency" order, coefficient k of an axis belongs to the pattern with k changes of sign.
+        "natural" order is that of `scipy.linalg.hadamard`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> ops.PartialWalsh([True, True, False, False]) @ [1, 1, -1, -1]
+    array([0., 2.])
     """
 
     basis = WALSH

@@ -39,13 +39,34 @@ FAINT = 0.01  # of the coils' greatest power; a direct image is not raised furth
 
 
 class Sense(Operator):
-    """`kspace[:, mask]`, where kspace[c] is the orthonormal FFT of `maps[c] * x`.
+    """Parallel MRI (SENSE): the undersampled, orthonormal Fourier transform of `maps[c] * x` for
+    each coil c.
 
-    `maps` has the coils first, and then the shape of an image. `mask` is broadcast to that shape,
-    so a flag for each line will do. With one axis more, x is frames that share the maps, and has
-    them first. k-space is centred, as scanners store it, unless `centered` is false.
+    `Sense.estimate_maps` estimates the maps from k-space.
 
-    With `coords` in place of `mask`, each coil's samples are those of `NonuniformFourier`.
+    Parameters
+    ----------
+    maps : array
+        The coil sensitivities: the coils first, and then the shape of an image.
+    mask : array of bool, optional
+        True where k-space is measured. It is broadcast to an image's shape, so a flag for each line
+        will do. With one axis more, x has frames first, which share the maps.
+    centered : bool
+        Whether k-space is centred, as scanners store it.
+    coords : array, optional
+        In place of `mask`, a non-Cartesian trajectory, as for `NonuniformFourier`.
+
+    References
+    ----------
+    Pruessmann, Weiger, Scheidegger and Boesiger, "SENSE: sensitivity encoding for fast MRI".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> A = ops.Sense(np.ones((4, 32, 32)), np.arange(32) % 2 == 0)
+    >>> A.ishape, A.oshape
+    ((32, 32), (4, 512))
     """
 
     is_complex = reentrant = True

@@ -13,14 +13,30 @@ DEFAULT_LEVELS = 4  # at most; fewer where the filter would outgrow the coarsest
 
 
 class Wavelet(Operator):
-    """The periodised transform with PyWavelets' filters of that `name`, in one to three dimensions.
+    """The periodised wavelet transform W, in one to three dimensions.
 
     The coefficients form one array, with the coarsest level in its first corner. An axis that
     2**levels does not divide is padded with zeros first, so WᴴW = I at any size if the wavelet is
-    orthogonal. For a biorthogonal one `.H` is still the adjoint, and so not the inverse.
+    orthogonal. For a biorthogonal one, `.H` is still the adjoint, and so not the inverse.
 
-    If `undecimated`, every band has the image's shape, and they are stacked from the coarsest to
-    the finest. Nothing is padded, WᴴW = I still holds, and a shift of x only shifts each band.
+    Parameters
+    ----------
+    shape : tuple of int
+        That of x.
+    name : str
+        That of a wavelet in PyWavelets, such as "haar", "db4" or "sym8".
+    levels : int, optional
+        By default it suits the shape and the filter's length.
+    undecimated : bool
+        Whether every band has the image's shape. The bands are then stacked from the coarsest to
+        the finest, nothing is padded, and a shift of x only shifts each band.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucs import operators as ops
+    >>> abs(ops.Wavelet(4, "haar", 2) @ np.ones(4)).round(9)
+    array([2., 0., 0., 0.])
     """
 
     reentrant = True

@@ -19,7 +19,19 @@ from gpucs.problems.smooth import Sample, Smooth
 
 @dataclass(frozen=True)
 class CGSO(Method):
-    """`rho` is the ρ of inequality (2.5)."""
+    """Conjugate gradients with subspace optimisation, for smooth convex functions.
+
+    Parameters
+    ----------
+    rho : float
+        How far recent gradients may lose their independence before the steps correct it: the ρ of
+        inequality (2.5).
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", Algorithm 2.1.
+    """
 
     rho: float = 5.0
 

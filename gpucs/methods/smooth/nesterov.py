@@ -26,7 +26,22 @@ from gpucs.problems.smooth import Sample, Smooth
 
 @dataclass(frozen=True)
 class Nesterov(Method):
-    """`hybrid` is None, "x" or "y". `lipschitz` is a first L and `convexity` is l, if known."""
+    """Nesterov's accelerated gradient method, alone or in a hybrid with conjugate gradients (CG).
+
+    Parameters
+    ----------
+    hybrid : {None, "x", "y"}
+        Which of its two points a CG iterate is offered as.
+    lipschitz : float, optional
+        A first guess at the gradient's Lipschitz constant, which is doubled until it holds.
+    convexity : float
+        The modulus of strong convexity, if it is known.
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", Algorithms 3.1 to 3.3.
+    """
 
     hybrid: str | None = None
     lipschitz: float | None = None

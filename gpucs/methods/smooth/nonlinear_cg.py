@@ -54,9 +54,21 @@ class Conjugate:
 
 @dataclass(frozen=True)
 class NonlinearCG(Method):
-    """`rule` is "hz" (Hager-Zhang), "pr+" (Polak-Ribière+) or "fr" (Fletcher-Reeves).
+    """Nonlinear conjugate gradients, with a correction for gradients that lose their independence.
 
-    `correct` switches detection and correction, and `rho` is the ρ of inequality (2.5).
+    Parameters
+    ----------
+    rule : {"hz", "pr+", "fr"}
+        The direction's β: Hager-Zhang's, Polak-Ribière's kept positive, or Fletcher-Reeves's.
+    correct : bool
+        Whether to detect and correct that loss.
+    rho : float
+        How much of it is allowed: the ρ of inequality (2.5).
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", Algorithm 2.2.
     """
 
     rule: str = "hz"

@@ -17,7 +17,18 @@ from gpucs.problems.lasso import Lasso
 
 @dataclass(frozen=True)
 class ConstrainedCGSO(ProximalMethod):
-    """CGSO for a real lasso, written as a problem on a polyhedron."""
+    """`CGSO` for a real lasso, written as a smooth problem on a polyhedron.
+
+    Parameters
+    ----------
+    continuation : bool
+        Whether to start from a large λ, and lower it in stages.
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", Algorithm A.1.
+    """
 
     name = "cgso"
 

@@ -19,7 +19,13 @@ from gpucs.problems.lasso import Lasso
 
 @dataclass(frozen=True)
 class ISTA(ProximalMethod):
-    """Proximal gradient steps for the lasso."""
+    """The iterative shrinkage-thresholding algorithm: proximal gradient steps for the lasso.
+
+    Parameters
+    ----------
+    continuation : bool
+        Whether to start from a large λ, and lower it in stages.
+    """
 
     name = "ista"
 
@@ -35,7 +41,20 @@ class ISTA(ProximalMethod):
 
 @dataclass(frozen=True)
 class FISTA(ISTA):
-    """ISTA with momentum, which `restart` drops whenever it points uphill."""
+    """ISTA with Nesterov's momentum, for the lasso.
+
+    Parameters
+    ----------
+    continuation : bool
+        Whether to start from a large λ, and lower it in stages.
+    restart : bool
+        Whether to drop the momentum whenever it points uphill.
+
+    References
+    ----------
+    Beck and Teboulle, "A fast iterative shrinkage-thresholding algorithm for linear inverse
+    problems".
+    """
 
     restart: bool = True
 

@@ -44,7 +44,20 @@ def _along_last_step(now: Iterate, old: Iterate, sigma: float) -> Array:
 
 @dataclass(frozen=True)
 class IMRO1D(ProximalMethod):
-    """σ = ‖A‖², and the model is exact along the last step. The objective never rises."""
+    """Proximal quasi-Newton steps for the lasso, in a metric that is the identity minus rank one.
+
+    Its model of the misfit is exact along the last step, with σ = ‖A‖². The objective never rises.
+
+    Parameters
+    ----------
+    continuation : bool
+        Whether to start from a large λ, and lower it in stages.
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", chapter 4.
+    """
 
     name = "imro1d"
 
@@ -58,7 +71,18 @@ class IMRO1D(ProximalMethod):
 
 @dataclass(frozen=True)
 class FIMRO(ProximalMethod):
-    """Algorithm 4.3: IMRO-1D within Nesterov's scheme. Unlike there, it restarts as FISTA does."""
+    """`IMRO1D` with Nesterov's momentum. Unlike the thesis's method, it restarts as FISTA does.
+
+    Parameters
+    ----------
+    continuation : bool
+        Whether to start from a large λ, and lower it in stages.
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", Algorithm 4.3.
+    """
 
     name = "fimro"
 
@@ -81,10 +105,21 @@ class FIMRO(ProximalMethod):
 
 @dataclass(frozen=True)
 class IMRO2D(ProximalMethod):
-    """The model is exact on the plane of the gradient and the last step. It needs no ‖A‖.
+    """IMRO with a model that is exact on the plane of the gradient and the last step.
 
-    Off that plane it may lie below f, so the thesis's method can climb. Here a step must beat the
-    worst recent objective, and until it does a growing multiple of I is added to H.
+    It needs no ‖A‖. Off that plane the model may lie below the misfit, so the thesis's method can
+    climb. Here a step must beat the worst recent objective, and until it does, a growing multiple
+    of the identity is added to the metric.
+
+    Parameters
+    ----------
+    continuation : bool
+        Whether to start from a large λ, and lower it in stages.
+
+    References
+    ----------
+    Karimi, "On the relationship between conjugate gradient and optimal first-order methods for
+    convex optimization", chapter 4.
     """
 
     name = "imro2d"

@@ -20,7 +20,24 @@ from gpucs.problems.lasso import Lasso
 
 @dataclass(frozen=True)
 class PCGM(ProximalMethod):
-    """The line search tries steps of sigma1·rhoᵐ, and sigma2 sets what it accepts."""
+    """The projected conjugate gradient method, for a real lasso.
+
+    Parameters
+    ----------
+    continuation : bool
+        Whether to start from a large λ, and lower it in stages.
+    sigma1 : float
+        The first step that the line search tries.
+    sigma2 : float
+        How much descent it demands.
+    rho : float
+        The factor by which it shortens a step that fails.
+
+    References
+    ----------
+    Yu, Yan and Zhou, "A projected conjugate gradient method for sparse reconstruction with
+    applications to compressed sensing".
+    """
 
     sigma1: float = 0.95
     sigma2: float = 0.93
