@@ -34,7 +34,7 @@ def needed(arguments: Namespace, measurement: Measurement, joined: int = 1) -> f
 def require_room(arguments: Namespace, measurement: Measurement, count: int) -> None:
     """For one solve, and the pictures of `count`."""
     solve, device = needed(arguments, measurement), select(chosen(arguments))
-    pictures = float(count * math.prod(measurement.shape) * measurement.b.itemsize)
+    pictures = float(count * math.prod(measurement.shape) * measurement.b.dtype.itemsize)
     if solve > device.memory():
         flags = [f"--{name.replace('_', '-')}" for name in SIZING if getattr(arguments, name)]
         cause = (

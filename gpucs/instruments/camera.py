@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, is_sparse
+from gpucs.backend import Array, device_of, is_sparse
 from gpucs.instruments.base import Measurement
 from gpucs.operators import as_operator
 from gpucs.operators.views import reshaped
@@ -21,7 +21,7 @@ def single_pixel(
     """
     data = checks.raw_array("`data`", data)
     matrix = matrix.tocsr() if is_sparse(matrix) else checks.raw_array("`matrix`", matrix)
-    if matrix.ndim != 2 or np.squeeze(data).ndim > 1:
+    if matrix.ndim != 2 or len(checks.without_ones(data.shape)) > 1:
         raise ValueError(
             f"`matrix` has shape {matrix.shape} and `data` {data.shape}; they must be a matrix and "
             "one row or column. Solve several images as a stack."
@@ -40,7 +40,8 @@ def single_pixel(
         raise ValueError(f"`shape` has {np.prod(shape)} pixels but `matrix` has {width} columns.")
     matrix = matrix[:rows]
     if checks.choice("`order`", order, ("C", "F")) == "F":
-        matrix = matrix[:, np.arange(width).reshape(shape, order="F").ravel()]
+        with (device := device_of(matrix)).active():
+            matrix = matrix[:, device.put(np.arange(width).reshape(shape, order="F").ravel())]
 
     def pick(values: Array, checked: bool = True) -> Array:
         return values.reshape(-1)[:rows]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucs.backend import Array, Shape
+from gpucs.backend import Array, Shape, device_of, to_host
 from gpucs.instruments.base import Measurement, Model
 from gpucs.operators import BlockDiagonal
 from gpucs.operators.views import Moved, Reshaped
@@ -32,13 +32,14 @@ def _measured(
     channel_axis: int,
     **options: Any,
 ) -> Measurement:
+    put, data = device_of(data).put, to_host(data)
     parts: list[Measurement] = []
     for k, channel in enumerate(np.moveaxis(data, channel_axis, 0)):
         if like_first and parts:
             parts.append(replace(parts[0], b=parts[0].pick(channel)))
         else:
             own = {name: v[k] if isinstance(v, Each) else v for name, v in options.items()}
-            parts.append(measure(channel, **own))
+            parts.append(measure(put(channel), **own))
     return together(parts, channel_axis, data.shape)
 
 
@@ -56,7 +57,7 @@ def together(parts: list[Measurement], axis: int, shape: Shape) -> Measurement:
     in_x = axis_in_x(axis, shape, len(first.A.ishape) + 1)
 
     def stacked(arrays: Any) -> Array:
-        return np.concatenate([values.reshape(-1) for values in arrays]).reshape(oshape)
+        return np.concatenate([to_host(values).reshape(-1) for values in arrays]).reshape(oshape)
 
     def pick(values: Array, checked: bool = True) -> Array:
         """`values` may lack the axis, and then serves every channel."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucs import checks
 from gpucs import operators as ops
-from gpucs.backend import Array
+from gpucs.backend import Array, device_of, to_host
 from gpucs.instruments.base import Measurement
 
 OPERATORS: dict[str, Any] = {
@@ -26,21 +26,22 @@ def sampled(data: Any, operator: str, *, mask: Any = None, order: str = "C") -> 
     the higher. `order` is "F" if the values run down the columns, as in MATLAB's `full(mask)`.
     """
     data, kind = checks.raw_array("`data`", data), checks.choice("`operator`", operator, OPERATORS)
+    device, data = device_of(data), to_host(data)
     whole = kind == "identity" and mask is None
     implied = mask is None
     if not whole:
         mask = nonzero(np.squeeze(data)) if implied else as_mask(mask)
 
     def pick(values: Array, checked: bool = True) -> Array:
-        values = np.squeeze(values)
+        values = np.squeeze(to_host(values))
         return values if whole else measured(values, mask, implied and checked, order)
 
     A = ops.Identity(np.squeeze(data).shape or 1) if whole else OPERATORS[kind](mask)
-    return Measurement(A, pick(data), pick, shared=whole or not implied)
+    return Measurement(A, device.put(pick(data)), pick, shared=whole or not implied)
 
 
 def as_mask(values: Any) -> Array:
-    values = np.squeeze(checks.raw_array("`mask`", values))
+    values = np.squeeze(to_host(checks.raw_array("`mask`", values)))
     if values.size and values.dtype.kind in "iuf" and (top := values.max()) > 0:
         two_levels = ((values == top) | (values == values.min())).all()
         values = values == top if two_levels else values

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array
+from gpucs.backend import Array, device_of, to_host
 from gpucs.instruments import psfs
 from gpucs.instruments.base import Measurement
 from gpucs.instruments.grids import as_mask
@@ -39,7 +39,9 @@ def blurred_in_format_one(data: Any, psf: Any, *, mask: Any = None) -> Measureme
 def _blurred(
     data: Any, psf: Any, mask: Any, clean_psf: bool, rounded_up: Callable[[int], int]
 ) -> Measurement:
-    data, psf = np.squeeze(checks.raw_array("`data`", data)), checks.array("`psf`", psf)
+    data, psf = checks.raw_array("`data`", data), to_host(checks.array("`psf`", psf))
+    with device_of(data).active():
+        data = data.reshape(checks.without_ones(data.shape))
     psf = psf if psf.ndim == data.ndim else np.squeeze(psf)
     if psf.ndim != data.ndim or not 1 <= data.ndim <= 3:
         raise ValueError(

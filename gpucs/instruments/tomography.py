@@ -192,7 +192,7 @@ def share_an_axis(samples: list[Array], angles: Any, degrees: bool) -> bool:
 
 def view_angles(angles: Any, degrees: bool, count: int) -> Array:
     """In radians. "START:STOP" is `count` even steps, that end one short of STOP."""
-    angles = checks.array("`angles`", even_steps(angles, count))
+    angles = to_host(checks.array("`angles`", even_steps(angles, count)))
     if (largest := abs(angles).max()) > LARGEST_ANGLE:
         raise ValueError(f"`angles` reaches {largest:.3g}, which is no angle; check the values.")
     cure = "Pass radians, or `degrees`"

@@ -176,7 +176,8 @@ def _further(G: Array) -> tuple[Array, Array]:
     """The leading eigenvectors of a deflated G, in the phase of one mixture of the coils."""
     xp = namespace(G)
     mixture = np.linalg.eigh(to_host(xp.sum(G @ G @ G @ G, axis=0)))[1][:, -1:]
-    return _eigenvectors(G, G @ device_of(G).put(cast(mixture, np.complex64)))
+    start = G.reshape(-1, len(mixture)) @ device_of(G).put(cast(mixture, np.complex64))
+    return _eigenvectors(G, start.reshape(len(G), -1, 1))
 
 
 def _unit(vectors: Array) -> Array:
