@@ -61,7 +61,9 @@ class Run:
         self.is_colour = self.axes.names[-1] == "colour"
         sources = (getattr(arguments, name) for name in flags.FILES)
         inputs = [*parts.files, *(file for source in sources for file in files_of(source))]
-        writing.check_output(self.output, x.shape, self.is_colour, inputs, self.first.b.dtype.itemsize)
+        writing.check_output(
+            self.output, x.shape, self.is_colour, inputs, self.first.b.dtype.itemsize
+        )
         self.plot = None if arguments.plot is None else self._plot_path(inputs)
         self.options = settings.options(arguments, self.first)
         if parts.varying is not None and not arguments.preview:

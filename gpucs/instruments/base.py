@@ -211,6 +211,11 @@ class Scan:
     def whole(self) -> Measurement:
         if not self.joined:
             raise ValueError("The slices of this scan were measured apart; solve each of them.")
+        if (needed := math.prod(self.data.shape) * self.data.dtype.itemsize) > CPU.memory() / 2:
+            raise MemoryError(
+                f"the scan's line integrals alone take {needed / 2**30:,.1f} GiB, of "
+                f"{CPU.memory() / 2**30:.1f} GiB of memory. Take fewer with `slices` or `bin`."
+            )
         return self.measure(self.data[...].swapaxes(0, 1))
 
 

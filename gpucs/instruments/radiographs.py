@@ -160,7 +160,7 @@ def line_integrals(counts: Array, white: Array, dark: Array, least_gain: float) 
 
 def _of_saturation(white: Array) -> Iterator[str]:
     top = float(np.nanmax(white))
-    if top + 1 in FULL_SCALES and (share := np.mean(white == top)) > SATURATED:
+    if white.size > 1 and top + 1 in FULL_SCALES and (share := np.mean(white == top)) > SATURATED:
         yield (
             f"{share:.0%} of its flats' pixels are {top:.0f}, the most that a detector counts; "
             "saturated flats make the object seem fainter than it is"

@@ -49,7 +49,10 @@ def test_data_on_a_gpu_gives_the_same_measurement_there(accelerator, name):
     assert device_of(gpucs.preview(there.A, there.b, weights=there.weights)) == accelerator
 
 
-@pytest.mark.parametrize("data", ["k.h5", *(f"k.npy --operator fourier --axes ECYX {f}" for f in ("", "--channel-axis 0"))])
+@pytest.mark.parametrize(
+    "data",
+    ["k.h5", *(f"k.npy --operator fourier --axes ECYX {f}" for f in ("", "--channel-axis 0"))],
+)
 def test_a_command_estimates_its_maps_on_its_device(accelerator, run, monkeypatch, data):
     np.save("k.npy", np.stack([KSPACE, 1j * KSPACE]))
     readouts = [(KSPACE[..., y], 0, {"kspace_encode_step_1": y}) for y in range(16)]
@@ -62,4 +65,6 @@ def test_a_command_estimates_its_maps_on_its_device(accelerator, run, monkeypatc
 
     monkeypatch.setattr(patches, "convolution", watched)
     assert run(f"reconstruct {data} --device {accelerator} --lam 1e-3 --tol 0.1 -o x.npy")[0] == 0
-    assert places == [accelerator] and relative(abs(load("x.npy")).reshape(-1, 16, 16)[0], BODY) < 0.05
+    assert (
+        places == [accelerator] and relative(abs(load("x.npy")).reshape(-1, 16, 16)[0], BODY) < 0.05
+    )
