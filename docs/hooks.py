@@ -8,6 +8,7 @@ from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
 
 PUBLIC = "gpucs", "gpucs.instruments", "gpucs.io", "gpucs.methods", "gpucs.operators"
+PUBLIC += ("gpucs.priors",)
 
 
 def on_files(files, config):

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from gpucs.errors import ConvergenceWarning, DeviceError
 
 if TYPE_CHECKING:
-    from gpucs import instruments, io, methods, operators
+    from gpucs import instruments, io, methods, operators, priors
     from gpucs.api.equality import augmented, complete_matrix, robust_pca
-    from gpucs.api.imaging import analysis, tv
+    from gpucs.api.imaging import analysis, solve, tv
     from gpucs.api.preview import preview
     from gpucs.api.smooth import minimize
     from gpucs.api.sparse import lasso, lasso_path
@@ -33,17 +33,19 @@ __all__ = [
     "minimize",
     "operators",
     "preview",
+    "priors",
     "robust_pca",
     "set_device",
+    "solve",
     "solve_stack",
     "tv",
 ]
 
 # Names load on first use, so that `import gpucs` is quick.
-_MODULES = ("instruments", "io", "methods", "operators")
+_MODULES = ("instruments", "io", "methods", "operators", "priors")
 _HOMES = {
     **dict.fromkeys(("augmented", "complete_matrix", "robust_pca"), "api.equality"),
-    **dict.fromkeys(("analysis", "tv"), "api.imaging"),
+    **dict.fromkeys(("analysis", "solve", "tv"), "api.imaging"),
     **dict.fromkeys(("lasso", "lasso_path"), "api.sparse"),
     "minimize": "api.smooth",
     "preview": "api.preview",

@@ -5,7 +5,7 @@
 #define GPUCS_STENCIL
 
 #ifndef AXES
-#define AXES 2  // with none, a pixel's one component is its own value
+#define AXES 2  // with none, a pixel's components are its own values
 #define CHANNELS 1
 #endif
 #define RESIDENT (AXES * CHANNELS > 4 ? 1 : 2)
@@ -165,7 +165,7 @@ INLINE void scatter(const Grid& grid, Map map, T* out) {
     const Pixel p = locate(grid, i);
     const Field<T> here = map(p, true);
     T sum[CHANNELS] = {};
-    if (!AXES) sum[0] = here[0][0];
+    if (!AXES) FOR_CHANNELS(c) sum[c] = here[0][c];
     FOR_AXES(a) if (AXES) {
       const Real<T> scale = grid.scale[a];
       if (wraps || !is_last(grid, p, a)) FOR_CHANNELS(c) sum[c] = sum[c] - here[a][c] * scale;

@@ -1,24 +1,27 @@
-"""`tv` and `analysis`."""
+"""`solve`, and its two commonest cases `tv` and `analysis`."""
 
 import math
 from typing import Any, Unpack
 
+import numpy as np
+
 from gpucs import checks
-from gpucs.api import free_axes, penalised
-from gpucs.api.call import Call, Options, Report, home_of
-from gpucs.api.layout import Layout, grid_for
+from gpucs.api import free_axes, penalised, priors
+from gpucs.api.call import Call, Report, home_of
+from gpucs.api.layout import Layout
 from gpucs.api.measurements import Noise, measurements
+from gpucs.api.options import START, Options, with_options
 from gpucs.methods import ADMM, PDNCG, NearCirculant
 from gpucs.methods.imaging.automatic import Automatic
 from gpucs.methods.imaging.interior_point import InteriorPoint
 from gpucs.methods.imaging.taut_string import TautString
-from gpucs.operators.foreign import adopt
-from gpucs.operators.gradient import Differences
-from gpucs.operators.vetting import Vetted
-from gpucs.operators.views import OnReals, reshaped
-from gpucs.priors.prior import norm_prior
+from gpucs.operators import Operator
+from gpucs.priors.named.base import Regulariser
+from gpucs.priors.named.l1 import L1
+from gpucs.priors.named.tv import TV
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
+from gpucs.problems.misfits import Misfit
 from gpucs.result import Result
 
 METHODS = {
@@ -28,6 +31,71 @@ METHODS = {
 DEFAULT_TOL = 1e-3
 
 
+@with_options(START)
+def solve(
+    A: Any,
+    b: Any,
+    lam: Any = None,
+    *,
+    prior: Regulariser,
+    sigma: float | None = None,
+    shape: Any = None,
+    nonneg: bool = False,
+    real: bool = False,
+    weights: Any = None,
+    noise: str = "gaussian",
+    background: Any = 0,
+    **options: Unpack[Options],
+) -> Result:
+    """Regularised reconstruction with any prior: minimise ½‖Ax − b‖² + λ·prior(x).
+
+    Parameters
+    ----------
+    A : matrix or operator
+        The measurement.
+    b : array
+        The data, real or complex.
+    lam : float or "auto", optional
+        λ, the weight of the prior. "auto" chooses it from the data.
+    prior : prior
+        One from `gpucs.priors`, or a sum of positive multiples of them.
+    sigma : float, optional
+        In place of `lam`: minimise the prior subject to ‖Ax − b‖ ≤ σ.
+    shape : tuple of int, optional
+        That of x, if A does not know it.
+    nonneg : bool
+        Whether x is real and not negative.
+    real : bool
+        Whether x is real, though A or b is complex.
+    weights : array, optional
+        In the shape of b. They multiply the squares of the misfit, and zero drops a measurement.
+    noise : {"gaussian", "poisson"}
+        With "poisson", b holds photon counts of mean Ax + `background`, the misfit is their
+        likelihood, and x ≥ 0.
+    background : float or array
+        Counts that x does not cause.
+
+    Returns
+    -------
+    Result
+        The image `x`, and a proven bound `gap` on the relative excess of its objective.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> from gpucs.priors import TV, Box, Hessian
+    >>> ramp = np.linspace(0, 1, 32) + np.zeros((32, 1))
+    >>> b = ramp + 0.1 * np.random.default_rng(0).standard_normal(ramp.shape)
+    >>> prior = TV() + 0.5 * Hessian() + Box(0, 1)
+    >>> result = gpucs.solve(gpucs.operators.Identity(b.shape), b, "auto", prior=prior)
+    >>> result.converged, bool(abs(result.x - ramp).mean() < 0.03)
+    (True, True)
+    """
+    call, model = Call("solve", options, b, home_of(A)), Noise(weights, noise, background)
+    return _minimise(call, A, b, lam, sigma, prior, model, shape, nonneg, real)
+
+
+@with_options(START)
 def tv(
     A: Any,
     b: Any,
@@ -45,38 +113,62 @@ def tv(
     channel_axis: int | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise ½‖Ax − b‖² + λ·TV(x) over signals, images or volumes, real or complex.
+    """Total variation (TV) regularisation: minimise ½‖Ax − b‖² + λ·TV(x).
 
-    `lam` is a number or "auto". With `sigma` in its place, minimise TV(x) subject to ‖Ax − b‖ ≤ σ.
-    `shape` is that of x, if A does not know it. `real` makes x real, and `nonneg` not negative too.
+    x is a signal, an image or a volume, real or complex. This is `solve` with `gpucs.priors.TV`,
+    the prior of Rudin, Osher and Fatemi, "Nonlinear total variation based noise removal
+    algorithms".
 
-    `weights`, in the shape of b, multiply the squares of the misfit. With `noise="poisson"`, b
-    holds photon counts of mean Ax + `background`, the misfit is their likelihood, and x ≥ 0.
+    Parameters
+    ----------
+    A : matrix or operator
+        The measurement.
+    b : array
+        The data, real or complex.
+    lam : float or "auto", optional
+        λ, the weight of the prior. "auto" chooses it from the data.
+    sigma : float, optional
+        In place of `lam`: minimise TV(x) subject to ‖Ax − b‖ ≤ σ.
+    shape : tuple of int, optional
+        That of x, if A does not know it.
+    isotropic : bool
+        Whether a pixel's differences share one ℓ2 norm. Otherwise each counts by itself.
+    nonneg : bool
+        Whether x is real and not negative.
+    real : bool
+        Whether x is real, though A or b is complex.
+    weights : array, optional
+        In the shape of b. They multiply the squares of the misfit, and zero drops a measurement.
+    noise : {"gaussian", "poisson"}
+        With "poisson", b holds photon counts of mean Ax + `background`, the misfit is their
+        likelihood, and x ≥ 0.
+    background : float or array
+        Counts that x does not cause.
+    spacing : sequence of float, optional
+        A step for each axis, which divides its differences. `inf` leaves an axis free.
+    channel_axis : int, optional
+        An axis with no differences and no step. Its channels share each pixel's norm.
 
-    `spacing` divides the differences along each axis; `inf` leaves an axis free. `channel_axis`
-    has no differences and no spacing, and its channels share each pixel's norm.
+    Returns
+    -------
+    Result
+        The image `x`, and a proven bound `gap` on the relative excess of its objective.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> steps = np.repeat([0.0, 1.0], 50)
+    >>> A = np.random.default_rng(0).standard_normal((30, 100))
+    >>> result = gpucs.tv(A, A @ steps, 0.01)
+    >>> result.converged, bool(abs(result.x - steps).max() < 0.01)
+    (True, True)
     """
     call, model = Call("tv", options, b, home_of(A)), Noise(weights, noise, background)
-    isotropic, nonneg = checks.flag("isotropic", isotropic), checks.flag("nonneg", nonneg)
-    lam, sigma = penalised.check_balance(b, lam, sigma)
-    if model.counted and sigma is not None:
-        raise ValueError("sigma cannot bound the misfit of noise='poisson'; pass lam, or 'auto'.")
-    nonneg, real = nonneg or model.counted, checks.flag("real", real)
-    with call.active():
-        A, misfit, dtype = measurements(call, A, b, model, shape, real or nonneg, pack=True)
-        layout, stencil = grid_for(A.ishape, isotropic, spacing, channel_axis)
-        free_axes.warn_if_faint(call, layout.seen_by(A), stencil, dtype)
-        problem = Analysis(
-            layout.seen_by(A), misfit, dtype, norm_prior(Differences(stencil), nonneg)
-        )
-        if not math.isfinite(problem.null_misfit) and model.counted:
-            raise ValueError(
-                "b has counts where A sends no light from a flat image, and background is zero "
-                "there. Pass a background, or drop those measurements with weights of zero."
-            )
-        return _solve(call, problem, lam, sigma, layout)
+    prior = TV(isotropic, spacing, channel_axis)
+    return _minimise(call, A, b, lam, sigma, prior, model, shape, nonneg, real)
 
 
+@with_options(START)
 def analysis(
     A: Any,
     b: Any,
@@ -88,27 +180,87 @@ def analysis(
     weights: Any = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise ½‖Ax − b‖² + λ‖Tx‖₁, where T is `transform`: a matrix or an operator.
+    """Sparsity under a transform T: minimise ½‖Ax − b‖² + λ‖Tx‖₁.
 
-    The other arguments are as for `tv`. Real A and b give a real x, even if T is complex.
+    This is `solve` with `gpucs.priors.L1`, the analysis prior of Elad, Milanfar and Rubinstein,
+    "Analysis versus synthesis in signal priors". Every coefficient counts, so the coarse band of a
+    wavelet transform darkens the picture. `gpucs.priors.Wavelets` leaves that band free.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        The measurement.
+    b : array
+        The data, real or complex.
+    lam : float or "auto", optional
+        λ, the weight of the prior. "auto" chooses it from the data.
+    transform : matrix or operator
+        T. Real A and b give a real x, even if T is complex.
+    sigma : float, optional
+        In place of `lam`: minimise ‖Tx‖₁ subject to ‖Ax − b‖ ≤ σ.
+    nonneg : bool
+        Whether x is real and not negative.
+    weights : array, optional
+        In the shape of b. They multiply the squares of the misfit, and zero drops a measurement.
+
+    Returns
+    -------
+    Result
+        The image `x`, and a proven bound `gap` on the relative excess of its objective.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> roof = abs(np.arange(-20.0, 20))
+    >>> bends = np.diff(np.eye(40), 2, axis=0)
+    >>> result = gpucs.analysis(gpucs.operators.Identity(40), roof, 1.0, transform=bends)
+    >>> result.converged, bool(abs(result.x - roof).max() < 0.5)
+    (True, True)
     """
-    call, nonneg = Call("analysis", options, b, home_of(A)), checks.flag("nonneg", nonneg)
+    call = Call("analysis", options, b, home_of(A))
+    if transform is None:
+        raise TypeError("transform is None; pass a matrix or an operator, or call lasso.")
+    return _minimise(call, A, b, lam, sigma, L1(transform), Noise(weights), None, nonneg, False)
+
+
+def _minimise(
+    call: Call,
+    A: Any,
+    b: Any,
+    lam: Any,
+    sigma: float | None,
+    prior: Regulariser,
+    model: Noise,
+    shape: Any,
+    nonneg: bool,
+    real: bool,
+) -> Result:
+    nonneg, real = checks.flag("nonneg", nonneg), checks.flag("real", real)
     lam, sigma = penalised.check_balance(b, lam, sigma)
+    if model.counted and sigma is not None:
+        raise ValueError("sigma cannot bound the misfit of noise='poisson'; pass lam, or 'auto'.")
     with call.active():
-        T = adopt(transform, "transform", call.device)
-        real = T.real_domain or nonneg
-        A, misfit, dtype = measurements(call, A, b, Noise(weights), real=real, pack=True)
-        if not checks.agree(T.ishape, A.ishape):
-            raise ValueError(
-                f"transform does not fit x: it takes shape {T.ishape}, but A takes {A.ishape}. "
-                "Build it for that shape; a matrix needs a column for each entry of x."
-            )
-        T = T if T.vetted else Vetted(T, "transform", call.device, dtype.kind == "c")
-        answer = max(A.ishape, T.ishape, key=lambda s: len(checks.without_ones(s)))
-        layout = Layout(answer, answer if T.stencil is None else T.ishape)
-        T = reshaped(OnReals(T) if T.is_complex and dtype.kind != "c" else T, layout.working)
-        problem = Analysis(layout.seen_by(A), misfit, dtype, norm_prior(T, nonneg))
+        prior = priors.checked(prior, nonneg or model.counted, call.device)
+        real = real or priors.needs_real(prior)
+        A, misfit, dtype = measurements(call, A, b, model, shape, real, pack=True)
+        layout = priors.layout_of(prior, A.ishape)
+        problem = _problem(call, layout.seen_by(A), misfit, dtype, prior, layout)
         return _solve(call, problem, lam, sigma, layout)
+
+
+def _problem(
+    call: Call, A: Operator, misfit: Misfit, dtype: np.dtype, prior: Regulariser, layout: Layout
+) -> Analysis:
+    terms = priors.terms_of(prior, layout, dtype, call.device)
+    if len(terms.penalties) == 1 and (stencil := terms.transforms[0].stencil) is not None:
+        free_axes.warn_if_faint(call, A, stencil, dtype)
+    problem = Analysis(A, misfit, dtype, terms)
+    if not math.isfinite(problem.null_misfit) and not misfit.quadratic:
+        raise ValueError(
+            "b has counts where A sends no light from a flat image, and background is zero "
+            "there. Pass a background, or drop those measurements with weights of zero."
+        )
+    return problem
 
 
 def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None, layout: Layout) -> Result:

@@ -31,6 +31,10 @@ class Layout(NamedTuple):
     def seen_by(self, A: Operator) -> Operator:
         return reshaped(Moved(A, self.channel_axis, 0) if self.channel_axis else A, self.working)
 
+    def stencil(self, isotropic: bool, spacing: Any, channel_axis: Any) -> Stencil:
+        """The differences of the working shape."""
+        return grid_for(self.given, isotropic, spacing, channel_axis)[1]
+
 
 def grid_for(
     shape: Shape, isotropic: bool, spacing: Any, channel_axis: Any

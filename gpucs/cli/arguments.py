@@ -150,7 +150,12 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
 
     group = sub.add_argument_group("what to minimise")
     add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("--prior", choices=("tv", "l1", "wavelet"), default="tv", help="(tv)")
+    add(
+        "--prior",
+        choices=("tv", "hessian", "low-rank", "l1", "wavelet"),
+        default="tv",
+        help="hessian is TV + Hessian/2; low-rank is for frames on the first axis (tv)",
+    )
     one(
         "--lam",
         type=_number_or_auto,

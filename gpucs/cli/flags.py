@@ -9,6 +9,9 @@ from gpucs.io.series import is_series
 
 SCAN, FOURIER, RADON = "an instrument's own file", "--operator fourier", "--operator radon"
 WIDEFIELD = "widefield"  # in place of a file for --psf
+ON_A_GRID = "tv", "hessian"  # the priors that take a spacing and a channel axis
+GRID_PRIORS = [f"--prior {name}" for name in ON_A_GRID]
+CHANNELS = f"--prior {' or '.join(ON_A_GRID)}, and an --operator or --matrix"
 NEEDS = {  # flags that mean something only beside one of some others
     "rows": ["--matrix"],
     "shape": ["--matrix", "--trajectory", RADON, SCAN],
@@ -18,9 +21,10 @@ NEEDS = {  # flags that mean something only beside one of some others
     **dict.fromkeys(scans.SPOKES, ["--trajectory", SCAN]),
     **dict.fromkeys(set(scans.CT) - {"shape"}, [RADON, SCAN]),
     **dict.fromkeys(("scheduler", "workers"), ["--stack-axis", "a scan and -o OUT.zarr"]),
-    **dict.fromkeys(("noise", "real", "spacing"), ["--prior tv"]),
+    **dict.fromkeys(("noise", "real"), [*GRID_PRIORS, "--prior low-rank"]),
+    "spacing": GRID_PRIORS,
     **dict.fromkeys(("stack_axis", "weights", "axes"), ["--operator", "--matrix"]),
-    "channel_axis": ["--prior tv and an --operator or --matrix"],
+    "channel_axis": [CHANNELS],
     "mask": ["--operator on a grid"],
     "psf": ["--operator blur"],
     **dict.fromkeys(("voxel", "wavelength", "na", "immersion"), ["--psf widefield"]),
@@ -53,7 +57,7 @@ def check_flags(arguments: Namespace) -> None:
     facts = {
         SCAN: scan,
         "a scan and -o OUT.zarr": scan and is_store(a),
-        "--prior tv and an --operator or --matrix": a.prior == "tv" and not scan,
+        CHANNELS: a.prior in ON_A_GRID and not scan,
         "--operator blur and a measured --psf": a.operator == "blur" and a.psf != WIDEFIELD,
         "--operator on a grid": a.operator not in (None, "radon") and a.trajectory is None,
     }
@@ -74,6 +78,8 @@ def check_flags(arguments: Namespace) -> None:
         raise ValueError("--psf widefield needs the objective's --na, and its --immersion.")
     if a.map_sets is not None and a.map_sets < 1:
         raise ValueError(f"--map-sets is {a.map_sets}; pass 1, or 2 for an object that folds over.")
+    if a.prior == "low-rank" and (a.map_sets or 1) > 1:
+        raise ValueError("--prior low-rank takes one set of maps; leave out --map-sets.")
     if a.channel_axis is not None and (a.spokes_per_frame or (a.map_sets or 1) > 1):
         raise ValueError(
             "--channel-axis cannot join frames of spokes or sets of maps; leave it out."

@@ -6,8 +6,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from gpucs import priors
 from gpucs.cli.devices import chosen
-from gpucs.cli.flags import is_store
+from gpucs.cli.flags import ON_A_GRID, is_store
 from gpucs.cli.outcome import say
 from gpucs.instruments import Measurement
 from gpucs.io.axes import SPACE, Axes
@@ -16,6 +17,7 @@ from gpucs.operators import BlockDiagonal, Operator, Wavelet
 from gpucs.operators.views import Reshaped
 
 SOLVERS = {"tv": "tv", "l1": "lasso", "wavelet": "analysis"}
+SOLVERS |= dict.fromkeys(("hessian", "low-rank"), "solve")
 CUBE = 1.05  # the ratio of a voxel's sides, up to which it is one
 
 
@@ -30,10 +32,17 @@ def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
         found["weights"] = "auto"
     if arguments.prior == "wavelet":
         found["transform"] = _wavelets(measurement, arguments.undecimated)
+    if SOLVERS[arguments.prior] == "solve":
+        found["prior"] = _prior(arguments.prior)
     if arguments.prior != "wavelet" or arguments.nonneg:
         found["nonneg"] = arguments.nonneg
     found |= {name: value for name in ("real", "spacing") if (value := getattr(arguments, name))}
     return found | ({"noise": "poisson"} if arguments.noise == "poisson" else {})
+
+
+def _prior(name: str) -> Any:
+    """`Measurement.spaced` gives it the spacing and the channel axis."""
+    return priors.LowRank() if name == "low-rank" else priors.TV() + 0.5 * priors.Hessian()
 
 
 def _wavelets(measurement: Measurement, undecimated: bool) -> Operator:
@@ -47,13 +56,13 @@ def _wavelets(measurement: Measurement, undecimated: bool) -> Operator:
 
 def map_sets(arguments: Namespace) -> int | str | None:
     """With --lam or --sigma, only a flag changes the objective."""
-    may_choose = is_automatic(arguments) and (arguments.prior == "tv" or arguments.preview)
+    may_choose = is_automatic(arguments) and (arguments.prior in ON_A_GRID or arguments.preview)
     return arguments.map_sets or ("auto" if may_choose and arguments.channel_axis is None else None)
 
 
 def joins_frames(arguments: Namespace) -> bool:
     """Whether the prior can tie frames in time."""
-    return arguments.prior == "tv" and arguments.channel_axis is None
+    return arguments.prior in (*ON_A_GRID, "low-rank") and arguments.channel_axis is None
 
 
 def is_automatic(arguments: Namespace) -> bool:
@@ -76,7 +85,7 @@ def resumes_format_one(arguments: Namespace) -> bool:
 def mention_spacing(arguments: Namespace, axes: Axes) -> None:
     """`axes` are those along which x varies. They do not change the objective unasked."""
     axes = axes.without_ones()
-    if arguments.prior != "tv" or arguments.spacing is not None or None in axes.names:
+    if arguments.prior not in ON_A_GRID or arguments.spacing is not None or None in axes.names:
         return
     sides = [axis.step for axis in axes if axis.name in SPACE and axis.step]
     shortest = min(sides, default=1.0)

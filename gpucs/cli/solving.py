@@ -129,7 +129,8 @@ class Run:
     def _call(self, index: int, found: Measurement) -> tuple[Callable[..., Result], dict[str, Any]]:
         solver = getattr(gpucs, settings.SOLVERS[self.arguments.prior])
         options = self._options(index, found)
-        return partial(solver, found.A), found.spaced(options) if solver is gpucs.tv else options
+        is_spaced = solver in (gpucs.tv, gpucs.solve)
+        return partial(solver, found.A), found.spaced(options) if is_spaced else options
 
     def _solve(self, index: int, found: Measurement) -> None:
         call, options = self._call(index, found)

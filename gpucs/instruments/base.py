@@ -14,6 +14,7 @@ from gpucs.backend import CPU, Array, Device, Shape, cast, device_of, to_host
 from gpucs.io.axes import Axes
 from gpucs.io.stored import Stored
 from gpucs.operators import Operator
+from gpucs.priors.named.base import Regulariser
 
 SPREAD = 5  # slices, from which something is decided for a whole scan
 
@@ -59,10 +60,17 @@ class Measurement:
         )
 
     def spaced(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """The `options` of `gpucs.tv`, with a step for each axis of x."""
+        """The `options` of `gpucs.tv` or `gpucs.solve`, with a step for each axis of x.
+
+        For `solve`, the steps and any channel axis go to the parts of the prior that have none.
+        """
         given = options.get("spacing")
         steps = self.spacing if given is None else self._spacing_for(given)
-        return {**options} if steps is None else {**options, "spacing": steps}
+        spaced = {**options} if steps is None else {**options, "spacing": steps}
+        if isinstance(prior := spaced.get("prior"), Regulariser):
+            axes = {name: spaced.pop(name, None) for name in ("spacing", "channel_axis")}
+            spaced["prior"] = prior.with_defaults(**axes)
+        return spaced
 
     @cached_property
     def weights(self) -> Array | None:

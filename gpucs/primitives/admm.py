@@ -1,4 +1,4 @@
-"""All of an ADMM step but its linear solve."""
+"""All of an ADMM step but its linear solve, for the norms of a stencil and for a box."""
 
 from typing import Any
 

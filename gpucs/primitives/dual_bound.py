@@ -1,4 +1,4 @@
-"""The passes that make a dual field feasible. Each |·| is the norm of one group."""
+"""The passes that make a dual field feasible. Each |·| is the norm of one group of a stencil."""
 
 import numpy as np
 

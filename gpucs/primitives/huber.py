@@ -1,6 +1,6 @@
 """The pseudo-Huber prior ψ(x) = Σ √(μ² + |∇x|²) − μ and its derivatives, one pass each.
 
-Below D = (μ² + |∇x|²)^-½ and v = D∇x, group by group, and g is pdNCG's dual field. The
+Below D = (μ² + |∇x|²)^-½ and v = D∇x, for each group, and g is pdNCG's dual field. The
 symmetrised curvature of a group is D(I − (g vᵀ + v gᵀ)/2). Dassios, Fountoulakis and Gondzio
 print its cross terms with the opposite sign; finite differences side with this one.
 """

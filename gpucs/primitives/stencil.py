@@ -49,7 +49,8 @@ class Stencil:
     @property
     def extents(self) -> Shape:
         """Those of one channel."""
-        return self.shape[self.channelled :] if self.differenced else (math.prod(self.shape),)
+        extents = self.shape[self.channelled :]
+        return extents if self.differenced else (math.prod(extents),)
 
     @property
     def scales(self) -> tuple[float, ...]:
@@ -198,7 +199,7 @@ def differences(grid: Grid, x: Array, at: int, n: int, last: int, out: Array) ->
         here = image[at : at + n]
         if grid[AXES] == 0:
             for j in range(n):
-                out[0, j] = here[j]
+                out[channel, j] = here[j]
         for axis in range(grid[AXES]):
             there, scale = image[at + _neighbour(grid, last, axis) :], grid[SCALES][axis]
             row = out[axis * grid[CHANNELS] + channel]
@@ -280,7 +281,7 @@ def scatter(
         here = image[at : at + n]
         if grid[AXES] == 0:
             for j in range(n):
-                here[j] = f[0, j]
+                here[j] = f[channel, j]
         for axis in range(grid[AXES] if own else 1):
             is_last, scale = last >> axis & 1, grid[SCALES][axis]
             if is_last and grid[BOUNDARY] == NEUMANN:

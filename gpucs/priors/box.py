@@ -17,7 +17,7 @@ from gpucs.priors.term import Term
 SUM_ROUNDING = 2.0**-46  # of a long sum of numbers of one sign
 
 
-class Box(Penalty):
+class Interval(Penalty):
     """Zero within the box. Its dual is negative at the lower bound, and positive at the upper."""
 
     def __init__(self, lower: float, upper: float) -> None:
@@ -72,10 +72,10 @@ def _rounded_towards(bound: float, direction: float, dtype: np.dtype) -> float:
 class BoxTerm(Term):
     """A box on x itself."""
 
-    penalty: Box
+    penalty: Interval
 
     def __init__(self, shape: Shape, lower: float, upper: float) -> None:
-        super().__init__(Identity(shape), Box(lower, upper))
+        super().__init__(Identity(shape), Interval(lower, upper))
         self.inverse_norm = None  # a constraint has no room to take up a dual residual
 
     def __repr__(self) -> str:
@@ -106,7 +106,7 @@ class BoxTerm(Term):
 class _BoxSplit(Split):
     """w has the order of x. A box is never the first term, so it always adds to a given `rhs`."""
 
-    penalty: Box
+    penalty: Interval
     takes_folded = True
 
     def dual(self) -> Array:

@@ -45,11 +45,12 @@ class Norm(Penalty):
 
 
 class NormTerm(Term):
-    """Σ|Tx|. A weight is a part of T."""
+    """Σ|Tx|. A weight is a part of T. If `grouped`, each norm spans the first axis of Tx."""
 
-    def __init__(self, transform: Operator) -> None:
-        self.fused = transform.stencil is not None
-        self.stencil = stencil = transform.stencil or Stencil(transform.oshape, differenced=False)
+    def __init__(self, transform: Operator, grouped: bool = False) -> None:
+        self.fused, self.grouped = transform.stencil is not None, grouped
+        coefficients = Stencil(transform.oshape, differenced=False, channelled=grouped)
+        self.stencil = stencil = transform.stencil or coefficients
         super().__init__(transform, Norm(stencil))
         self.size = math.prod(stencil.extents) * (1 if stencil.isotropic else len(stencil.extents))
         plain = self.fused and stencil.planar
@@ -58,7 +59,7 @@ class NormTerm(Term):
         self.line_weight = stencil.scales[0] if plain and len(stencil.shape) == 1 else None
 
     def times(self, factor: float) -> Self:
-        return type(self)(weighted(self.transform, factor))
+        return type(self)(weighted(self.transform, factor), self.grouped)
 
     def circulant(self) -> Self:
         """Differences that wrap round are added, and left out of the norm."""

@@ -14,6 +14,10 @@ class Penalty:
 
     homogeneous = False  # whether h(tu) = t·h(u) for t > 0, so that h* is zero wherever finite
 
+    def summands(self, entries: int) -> int:
+        """How many it has, for a u of so many entries. Its value over this is a typical |u|."""
+        return entries
+
     def value(self, u: Array) -> float:
         raise NotImplementedError
 

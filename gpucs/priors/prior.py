@@ -7,7 +7,7 @@ from typing import Any
 from gpucs import checks
 from gpucs.backend import Array
 from gpucs.operators import Operator
-from gpucs.priors.box import Box, BoxTerm
+from gpucs.priors.box import BoxTerm, Interval
 from gpucs.priors.norm import NormTerm
 from gpucs.priors.split import Splits
 from gpucs.priors.term import Term
@@ -26,7 +26,7 @@ class Prior:
             raise ValueError(f"The prior's terms take images of shapes {shapes}; they must agree.")
         self.penalties = tuple(term for term in terms if not isinstance(term, BoxTerm))
         self.terms = self.penalties
-        self.box: Box | None = None
+        self.box: Interval | None = None
         if boxes := [term.penalty for term in terms if isinstance(term, BoxTerm)]:
             lower, upper = max(box.lower for box in boxes), min(box.upper for box in boxes)
             self.terms += (constraint := BoxTerm(shapes.pop(), lower, upper),)

@@ -54,6 +54,7 @@ class Split:
         self.w = g
         self.sigma = rho / tau
         self._before: Snapshot | None = None  # the last step, whose array the next one reuses
+        self._g: Array = None  # as the last step found it, since a proximal map can be costly
 
     def begin(self, x: Array, rhs: Array | None) -> Array:
         """Set z = Tx, and return the right-hand side as `step` does."""
@@ -82,7 +83,7 @@ class Split:
 
     def dual(self) -> Array:
         """g, as a new array."""
-        return self._dual_of(self.w, self.sigma)
+        return self._dual_of(self.w, self.sigma) if self._g is None else copied(self._g)
 
     def average_dual(self, mean: Array, share: float) -> None:
         """Move `mean` this share of the way to g."""
@@ -92,7 +93,7 @@ class Split:
         return Snapshot(copied(self.w), self.sigma)
 
     def movement(self, since: Snapshot) -> Movement:
-        g, change = self._dual_of(self.w, self.sigma), self._dual_of(*since)
+        g, change = Split.dual(self), self._dual_of(*since)
         g_moved = norm(combine(1.0, g, -1.0, change, out=change))
         # σΔz = (w − g) − k(w₀ − g₀) with k = σ/σ₀, formed in the memory of Δg.
         k = self.sigma / since.sigma
@@ -109,7 +110,7 @@ class Split:
     def widen(self) -> None:
         """Go on in double precision."""
         self.w = with_precision(self.w, np.float64)
-        self._before = None
+        self._before = self._g = None
 
     def _unfolded(self, x: Array) -> Array:
         return fold(x, undo=True) if self.folded and not self.takes_folded else x
@@ -139,10 +140,11 @@ class Split:
         """Fill `w_next`, and return Tᴴ(σz − g)."""
         w = self.transform.forward(x)
         combine(relaxation * self.rho, w, 1 - relaxation, self.w, out=w)
-        combine(1.0, w, relaxation, self._dual_of(self.w, self.sigma), out=w)
-        g = self._dual_of(w, self.sigma)
+        if relaxation:
+            combine(1.0, w, relaxation, self.dual() if self._g is None else self._g, out=w)
+        self._g = g = self._dual_of(w, self.sigma)
         combine(rescale, w, 1 - rescale, g, out=w_next)
-        return self.transform.adjoint(combine(1.0, w_next, -2.0, g, out=g))
+        return self.transform.adjoint(combine(1.0, w_next, -2.0, g, out=w))
 
 
 class Splits:

@@ -7,10 +7,22 @@ import numpy as np
 
 from gpucs.backend import Array, complex_type, namespace
 from gpucs.operators import Operator
+from gpucs.operators.bases import COSINE
 from gpucs.operators.gradient import Differences
 from gpucs.primitives.vectors import combine, scaled
 from gpucs.priors.penalty import Penalty
 from gpucs.priors.split import Split
+
+
+class CosineFilters(Operator):
+    """A transform whose TᴴT is diagonal in the DCT, and which ignores only what differences do."""
+
+    basis = COSINE
+    inverse_norm: float  # a bound on ‖T⁺‖₂
+    null_axes: tuple[int, ...]  # along which its null space is constant
+
+    def times(self, factor: float) -> "CosineFilters":
+        raise NotImplementedError
 
 
 class Term:
@@ -24,7 +36,7 @@ class Term:
         self.penalty, self.weight = penalty, weight
         self.unweighted = transform
         self.transform = weighted(transform, weight)
-        self.size = transform.shape[0]  # the count of summands in the penalty
+        self.size = penalty.summands(transform.shape[0])
         # A bound on ‖T⁺‖₂, if the null space of T is known and a fast basis gives T⁺.
         self.inverse_norm = self.transform.tight**-0.5 if self.transform.tight else None
         # For differences, the axes along which that null space is constant.
@@ -32,6 +44,9 @@ class Term:
         if (stencil := self.transform.stencil) is not None:
             self.inverse_norm = stencil.inverse_norm
             self.null_axes = stencil.differenced_axes
+        elif isinstance(transform, CosineFilters):
+            self.inverse_norm = transform.inverse_norm / weight
+            self.null_axes = transform.null_axes
 
     def __repr__(self) -> str:
         return type(self.penalty).__name__
@@ -95,6 +110,8 @@ def weighted(transform: Operator, weight: float) -> Operator:
     """weight·T. Differences stay differences, so that their null space stays known."""
     if weight == 1:
         return transform
+    if isinstance(transform, CosineFilters):
+        return transform.times(weight)
     if (stencil := transform.stencil) is None:
         return weight * transform
     spacing = tuple(h / weight for h in stencil.spacing or [1.0] * len(stencil.extents))

@@ -44,6 +44,7 @@ def _stencils(shape: Shape) -> Iterator[Stencil]:
         yield Stencil(shape, isotropic, boundary)
     yield Stencil(shape, True, spacing=(0.5, 3.0, math.inf, 1.25)[: len(shape)])
     if shape[0] in (2, 3) and len(shape) == 3:  # each count of channels is compiled apart
+        yield Stencil(shape, differenced=False, channelled=True)
         for isotropic, boundary in ((True, FREE), (False, NEUMANN)):
             yield Stencil(shape, isotropic, boundary, channelled=True, spacing=(2.0, 1.0))
 

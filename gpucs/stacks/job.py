@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucs import checks
-from gpucs.api.imaging import analysis, tv
+from gpucs.api.imaging import analysis, solve, tv
 from gpucs.api.sparse import lasso
 from gpucs.backend import Array, Shape, select, to_host
 from gpucs.errors import ConvergenceWarning
@@ -17,7 +17,7 @@ from gpucs.operators import Operator
 from gpucs.result import Result
 from gpucs.stacks.origin import sketch
 
-SOLVERS = {solver.__name__: solver for solver in (tv, lasso, analysis)}
+SOLVERS = {solver.__name__: solver for solver in (tv, solve, lasso, analysis)}
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Job:
 
     def fitted(self, found: Measurement) -> dict[str, Any]:
         options = found.fitted(self.options)
-        return found.spaced(options) if self.solver == "tv" else options
+        return found.spaced(options) if self.solver in ("tv", "solve") else options
 
     def solve(self, found: Measurement, b: Array | None = None, **overrides: Any) -> Result:
         with warnings.catch_warnings():

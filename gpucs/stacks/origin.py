@@ -14,6 +14,7 @@ from gpucs.io.store import Store
 from gpucs.operators import Operator, as_operator
 from gpucs.operators.foreign import is_operator
 from gpucs.operators.sizes import column_sizes
+from gpucs.priors.named.base import Regulariser
 
 LIMITS = ("max_iter", "max_time")  # they may change, since no converged slice depends on them
 ALIKE = 1e-6  # the relative difference between products of one operator, in any precision
@@ -84,6 +85,8 @@ class Origin:
     def __init__(
         self, settings: dict[str, Any], as_json: Callable[[Any], Any] = fingerprint
     ) -> None:
+        if isinstance(prior := settings.get("prior"), Regulariser):
+            settings = settings | prior.settings()
         given = {name: value for name, value in settings.items() if value is not None}
         self.operators = {
             name: as_operator(v)

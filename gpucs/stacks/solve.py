@@ -58,7 +58,7 @@ def solve_stack(
     axes: Axes | None = None,
     **options: Any,
 ) -> StackResult:
-    """Call `solver` ("tv", "lasso" or "analysis") with A, `lam` and `options` on each slice.
+    """Call `solver` ("tv", "solve", "lasso" or "analysis") on each slice, with its `options`.
 
     A may instead be a function from a slice to its `instruments.Measurement`, such as a scan's
     `measure`. Each slice then has its own operator, and its picture is stored. `weights`

@@ -69,7 +69,8 @@ FUNCTIONS = {
     "searchsorted": (),
     **dict.fromkeys(("conj", "multiply", "subtract"), ("out",)),
 }
-LINALG = {"cholesky": (), "eigh": (), "qr": (), "svd": ("full_matrices",)}
+LINALG = {"cholesky": (), "eigh": (), "eigvalsh": (), "qr": ()}
+LINALG["svd"] = "full_matrices", "compute_uv"
 FFT = dict.fromkeys(("fftn", "ifftn", "rfftn", "irfftn"), ("s", "axes", "norm", "overwrite_x"))
 SCIPY_LINALG = {"solve_triangular": ("lower", "trans")}
 

@@ -13,7 +13,7 @@ from gpucs.linear.conjugate_gradients import conjugate_gradients
 from gpucs.operators import Operator
 from gpucs.operators.sizes import row_sums
 from gpucs.primitives.vectors import combine, norm, ratio, read_dot
-from gpucs.priors.box import Box
+from gpucs.priors.box import Interval
 from gpucs.priors.prior import Fields, Prior
 from gpucs.problems.misfits import Misfit
 
@@ -131,7 +131,9 @@ class NullSpace:
         change = self.measured(self._newton(y, curvature, pushed, BALANCE_STEPS))
         combine(1.0, y, -1.0, _weighted(change, curvature), out=y)
 
-    def absorbed(self, box: Box, g: Array, y: Array, back_projection: Array, rest: Array) -> Array:
+    def absorbed(
+        self, box: Interval, g: Array, y: Array, back_projection: Array, rest: Array
+    ) -> Array:
         """A box's dual near g, for which Nᴴg = NᴴAᴴy − `rest` if the box's signs allow that."""
         xp = self.xp
         seen = self.zero
