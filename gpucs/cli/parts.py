@@ -133,6 +133,8 @@ def _assembled(recording: Recording, pictures: Array) -> tuple[Array, Axes]:
         each, place = list(axes), sum(axis < recording.time for axis in apart)
         each.insert(place, each.pop(len(apart)))
         return np.moveaxis(x, len(apart), place), axes.but(each)
+    if recording.arguments.spokes_per_frame:
+        return x, Axes(tuple(map(Axis, ("time", *SPACE), x.shape)))
     places = [channels.axis_in_x(axis, data.shape, x.ndim) for axis in apart]
     x = np.moveaxis(x, range(len(apart)), places)
     if checks.without_ones(x.shape) == checks.without_ones(data.shape):

@@ -129,6 +129,8 @@ def of_field(views: Array, geometry: Geometry, plane: Shape, levelled: bool) -> 
     lowest, highest = np.quantile(ends, [0.1, 0.9], axis=1)
     limit = _faint(views) + 3 * edge_noise(views)
     is_air = max(-lowest.min(), highest.max()) <= limit
+    if levelled:  # the beam may slope across the detector, but only an object varies with the view
+        is_air = is_air or (highest - lowest).max() <= limit
     seen = field_of_view(geometry)
     if not is_air and not levelled and (is_level(views) or highest.max() < 0):
         yield (
@@ -138,10 +140,13 @@ def of_field(views: Array, geometry: Geometry, plane: Shape, levelled: bool) -> 
         )
     elif not is_air and min(plane) < seen * (1 + WIDER) / 2:
         side = math.ceil(WIDER * seen)
+        otherwise = (
+            ". If its edges do show air, the flats differ from the beam, which `air=N` mends"
+        )
         yield (
             "the object is wider than the detector, and what lies outside will spoil the picture; "
-            f"pass a grid that holds it, such as `shape={side}x{side}`. If its edges do show air, "
-            "the flats differ from the beam, which `air=N` mends"
+            f"pass a grid that holds it, such as `shape={side}x{side}`"
+            f"{'' if levelled else otherwise}"
         )
     elif is_air and overflows(views, geometry, plane):
         yield (

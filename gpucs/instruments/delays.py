@@ -95,7 +95,8 @@ def estimate(samples: Array, coords: Array, wanted: bool) -> tuple[Array | None,
     along = np.concatenate(
         [np.einsum("si,sip,p->s", g.directions, g.moves, delays) for g in groups]
     )
-    sizes = f"{abs(along).min():.2f} to {abs(along).max():.2f} samples"
+    ends = dict.fromkeys(f"{size:.2f}" for size in (abs(along).min(), abs(along).max()))
+    sizes = f"{' to '.join(ends)} samples"
     is_plain = after < (1 - EXPLAINED) * before
     if wanted:
         doubt = "" if is_plain or abs(along).max() < NOTICEABLE else ", but they still disagree"

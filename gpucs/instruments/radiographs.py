@@ -105,7 +105,9 @@ def scan_of(
     geometry = bins.geometry({"center": "auto", **geometry} if counted else geometry, columns)
     if is_cone := geometry.get("cone", frames.cone):
         geometry = cones.of_part(geometry | {"cone": is_cone}, bins, rows)
-    model = tomograph(some, angles, counted=counted, **geometry)
+    is_part = slices is not None and not is_cone  # a cone's rays cross the other slices too
+    taken = [starting_at(bins.rows[k]) for k in spread(len(bins.rows))] if is_part else None
+    model = tomograph(some, angles, counted=counted, taken=taken, **geometry)
     shape = len(bins.rows), views, bins.detectors
     data = Slices.of_slices(shape, np.dtype(np.float32), lambda k: starting_at(bins.rows[k]))
     data = replace(data, raw=raw)

@@ -49,12 +49,13 @@ def tomograph(
     center_row: float | None = None,
     counted: bool = False,
     binned: int = 1,
+    taken: list[Array] | None = None,
     **beam: Any,
 ) -> Model:
     """How to measure each slice of a scan, from `samples` of it: one sinogram or a few.
 
     `counted` says that they were computed from the instrument's own counts, and `binned` how many
-    of its detectors make one of theirs.
+    of its detectors make one of theirs. If only some slices are `taken`, those are samples of them.
     """
     samples = [np.atleast_1d(checks.array("`data`", data, finite=False)) for data in samples]
     angles = view_angles(angles, degrees, len(samples[0]))
@@ -93,18 +94,22 @@ def tomograph(
         except AxisNotFound as error:
             raise ValueError(" Note that ".join([str(error), *notes])) from None
 
-    views = filled_mean(_without(some, sinograms.faulty_detectors(some, geometry, peak)))
-    seen = ~np.isnan(views).any(axis=1)
-    views, seeing = views[seen], replace(geometry, angles=angles[seen])
+    views, seeing = _mean_views(some, geometry, peak)
     of_axis = [*(_axis_note if is_wanted else ct_doubts.of_axis)(views, seeing, binned)]
     views = _levelled(views, geometry, air)
     plane = _plane(shape, geometry, widen=counted and _is_offset(views, seeing))
+    if taken and np.isfinite(taken).any():  # what reaches past the grid elsewhere does no harm
+        some = np.hstack([_some_rows(data, angles) for data in taken])
+        some[blank] = np.nan
+        views, seeing = _mean_views(some, geometry, peak)
+        views = _levelled(views, geometry, air)
     if not notes:  # else these would follow from the same cause
         notes = [*of_axis, *ct_doubts.of_field(views, seeing, plane, levelled=air is not None)]
     elif is_wanted:
         notes += of_axis
     estimates = {"center": geometry.center, "shape": plane, "blank_views": blank, "peak": peak}
     estimates["photon_noise"] = counted or sinograms.has_photon_noise(some)
+    estimates["binned"] = binned
     return Model("sinogram", sinogram, given, estimates, tuple(notes), is_heavy=rings)
 
 
@@ -122,6 +127,7 @@ def sinogram(
     cone: bool = False,
     center_row: float | None = None,
     depth: int | None = None,
+    binned: int = 1,
     mend: bool = True,
     **beam: Any,
 ) -> Measurement:
@@ -163,9 +169,9 @@ def sinogram(
     if struck.any():
         notes.append(f"{cure} {np.count_nonzero(struck)} zinger(s), far brighter than the beam")
     if faulty.any():
-        notes.append(
-            f"{cure} faulty detector column(s) {listed(np.flatnonzero(faulty.any(axis=0)))}"
-        )
+        columns = listed(binned * np.flatnonzero(faulty.any(axis=0)))
+        kind = "column(s)" if binned == 1 else "bin(s) from column"
+        notes.append(f"{cure} faulty detector {kind} {columns}")
 
     def pick(values: Array, checked: bool = True) -> Array:
         return checks.fit("`data`", values, data.shape, "the sinogram")
@@ -210,6 +216,13 @@ def even_steps(angles: Any, count: int) -> Any:
         ends = checks.array("`angles`", [float(span[1]), float(span[2])])
         return np.linspace(ends[0], ends[1], count, endpoint=False)
     return angles
+
+
+def _mean_views(some: Array, geometry: Geometry, peak: float) -> tuple[Array, Geometry]:
+    """One sinogram without holes, and the geometry of the views that it has."""
+    views = filled_mean(_without(some, sinograms.faulty_detectors(some, geometry, peak)))
+    seen = ~np.isnan(views).any(axis=1)
+    return views[seen], replace(geometry, angles=geometry.angles[seen])
 
 
 def _some_rows(data: Array, angles: Array) -> Array:

@@ -16,7 +16,8 @@ PIXELS = 0.01, 30.0  # wavelengths wide; any other is in another unit
 DEEPEST_STEP = 1000.0  # wavelengths
 SAMPLES = 32, 8  # for each λ/NA: of the radial profile, and across a pixel
 MOST_SAMPLES = 15  # across a pixel
-RINGS = 12  # λ/NA around the cone of light; Airy's pattern has under 1% of its light beyond
+# In λ/NA: the radius that holds 99% of Airy's pattern, and the fringe of a defocused cone.
+RINGS, FRINGE = 12, 3
 
 
 def widefield_psf(
@@ -124,7 +125,7 @@ def extent(picture: Shape, voxel: Any, wavelength: float, na: float, immersion: 
     steps = _in_wavelengths(len(picture), voxel, wavelength, na, immersion)
     cone = picture[0] // 2 * steps[0] * na / immersion if len(picture) == 3 else 0
     across = (
-        2 * min(n - 1, math.ceil((cone + RINGS / na) / step)) + 1
+        2 * min(n - 1, math.ceil(max(cone + FRINGE / na, RINGS / na) / step)) + 1
         for n, step in zip(picture[-2:], steps[-2:], strict=True)
     )
     return (*(n | 1 for n in picture[:-2]), *across)

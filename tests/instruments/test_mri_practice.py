@@ -187,10 +187,15 @@ def test_cartesian_frames_and_echoes_share_their_maps(run, coils):
     assert np.angle(np.vdot(x[:, 0], x[:, 1])) == pytest.approx(0.7, abs=0.01)
 
 
-def test_spokes_that_fill_no_frame(series):
+def test_spokes_that_fill_no_frame(series, run):
     coords, data = series[0].reshape(36, 64, 2), np.hstack(series[1])
     found = on_trajectory(data, coords, spokes_per_frame=10, coil_axis=0)
     assert found.shape == (3, 32, 32) and "last 6 spoke(s)" in found.notes[0]
+    np.save("k.npy", data), np.save("t.npy", coords)
+    run(
+        "reconstruct k.npy --operator fourier --trajectory t.npy --spokes-per-frame 10 --preview -o x.nii"
+    )
+    assert load("x.nii").shape == (32, 32, 1, 3)
     with pytest.raises(ValueError, match="only 36 spokes"):
         on_trajectory(data, coords, spokes_per_frame=20)
 

@@ -119,6 +119,17 @@ def test_a_faulty_folder_is_refused(folder, run, spoil, flags, said):
     assert code == 2 and said in error
 
 
+def test_only_the_rows_that_are_taken_must_fit_the_detector():
+    wide = np.pad(np.full((90, 30), 0.01), [(0, 0), (30, 30)])
+    lines = LINES.copy()
+    lines[:, :3] += ops.Radon(wide.shape, np.radians(DEGREES), 48, center=AXIS).forward(wide)[
+        :, None
+    ]
+    for slices, is_doubted in (("0:3", True), ("3:6", False)):
+        notes = projections(lines, center=AXIS, slices=slices, **TURN).notes
+        assert any("wider than the detector" in note for note in notes) == is_doubted
+
+
 def write_nxtomo(keys=(2, 1, 1, *[0] * 45, 3, 0), virtual=False):
     """The last frame is a view again, for alignment."""
     every = np.concatenate([[DARK, FLAT - 9, FLAT + 9], COUNTS, 0 * COUNTS[:1], COUNTS[:1]])
