@@ -10,6 +10,7 @@ from gpucs.instruments import (
     exchange,
     fastmri,
     ismrmrd,
+    nikon,
     nxtomo,
     radiographs,
     tomography,
@@ -24,8 +25,8 @@ COILS = "estimate", "whiten", "coils", "map_sets"
 SPOKES = "correct_delays", "spokes_per_frame"
 CT = *tomography.OPTIONS, *radiographs.OPTIONS
 UNKNOWN = (
-    "it is no ISMRMRD, twix, fastMRI, Data Exchange or NXtomo file, so say how it was measured "
-    "with `operator` or `matrix`"
+    "it is no ISMRMRD, twix, fastMRI, Data Exchange, NXtomo or Nikon file, so say how it was "
+    "measured with `operator` or `matrix`"
 )
 
 
@@ -46,9 +47,9 @@ def read_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
     Parameters
     ----------
     path : str or path
-        For MRI, an ISMRMRD, Siemens twix or fastMRI file. For CT, a Data Exchange or NXtomo file;
-        or, with `angles`, a folder of TIFFs, a pattern or any array of (view, row, detector).
-        "FILE:GROUP" names one of several measurements in a file.
+        For MRI, an ISMRMRD, Siemens twix or fastMRI file. For CT, a Data Exchange, NXtomo or Nikon
+        .xtekct file; or, with `angles`, a folder of TIFFs, a pattern or any array of (view, row,
+        detector). "FILE:GROUP" names one of several measurements in a file.
     **options
         MRI takes `estimate`, `whiten`, `coils` and `map_sets` of `cartesian`, where `whiten=True`
         uses the file's own noise scan, and `correct_delays` and `spokes_per_frame` of
@@ -75,8 +76,12 @@ def read_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
     if not path.is_file() and not series.is_series(path):
         raise FileNotFoundError(f"{path} is not a file; check its name and folder.")
     with blaming(path):
+        if "angles" not in given and (header := next(path.glob("*.xtekct"), None)):
+            raise ValueError(f"it is a Nikon scan's folder; name its header, {header}")
         if series.is_series(path):
             return _Kind("a series of projections", partial(views.read_series, path), CT)(given)
+        if path.suffix.lower() in nikon.SUFFIXES:
+            return _Kind("a Nikon scan", partial(nikon.read, path), CT)(given)
         if _is_hdf5(path):
             with hdf5.opened(path) as file:
                 if (kind := _of_hdf5(path, file, variable and variable.strip("/"))) is not None:
