@@ -40,6 +40,7 @@ class Trial(NamedTuple):
     noise_lam: float  # about the λ below which the noise would start to enter x
     is_exact: bool = False  # whether x fits the data that it saw, as far as the model can
     terms: Array = None  # of the error, one for each measurement that was held out
+    least_lam: float = 0.0  # below which x would fit the faults of the model
 
 
 class Score:
@@ -97,6 +98,8 @@ class CrossValidation(Score):
     OUTLIER = 10.0  # beyond this many medians, a squared residual counts by its logarithm
     EXACT = 0.01  # a training misfit below this share of the held-out one is an exact fit
     MISMATCH = 4.0  # times the variance that counts state, which a fault of the model adds
+    FAULTY = 100.0  # times the variance of the noise, above which a misfit is the model's fault
+    WILD = 0.005  # the share of the residuals that may be outliers
     FITTED_NOISE = 0.1  # the weight of the noise that x has fitted
     # The share of the training misfit that counts as lost detail. The second was tuned on the
     # liver and the spiral of bench/mri.py.
@@ -124,7 +127,7 @@ class CrossValidation(Score):
         self.first_lam = 0.3 * problem.first_lam() if start is None else start[0]
         self.path.ends = dict([start] if start and start[1] else [])
         self.scale = 0.0  # of the squared residuals; the first trial fixes it
-        self.least_misfit = math.inf
+        self.least_misfit = self.least_variance = math.inf
 
     def _held_out(self, problem: Penalised) -> Array:
         """A flat mask. The few largest measurements carry the outline of a picture. Without one of
@@ -161,12 +164,33 @@ class CrossValidation(Score):
             fitted_share = max(0.0, 1 - (misfit / (float(xp.mean(squares)) or 1.0)) ** 0.5)
             error *= 1 + self.FITTED_NOISE * fitted_share
         error += self.lost_detail * misfit / self.scale
-        noise_lam = (variance * training.misfit.curvature_scale) ** 0.5 * training.unit_noise_lam
+        noise_lam = self._lam_for(variance)
         is_exact = misfit < self.EXACT * median
         if self.noise_is_known and seen_median > self.MISMATCH * median:
             # The model does not describe the counts, and any lower λ would only fit its faults.
             is_exact |= lam < noise_lam * (seen_median / median) ** 0.5
-        return Trial(error, end.carried(), noise_lam, is_exact, terms)
+        self.least_variance = min(self.least_variance, variance)
+        least_lam = self._lam_for(self._faults(training_squares, misfit))
+        return Trial(error, end.carried(), noise_lam, is_exact, terms, least_lam)
+
+    def _lam_for(self, variance: float) -> float:
+        """About the λ that keeps noise of this variance out of x."""
+        training = self.training
+        return float((variance * training.misfit.curvature_scale) ** 0.5 * training.unit_noise_lam)
+
+    def _faults(self, squares: Array, misfit: float) -> float:
+        """The variance of the model's own errors, if they far exceed the noise; else zero.
+
+        Pixels cannot follow a sharp edge, for example. Neighbouring measurements share such an
+        error, so fitting it helps to predict those that were held out, but spoils x.
+        """
+        if self.noise_is_known or misfit <= self.FAULTY * self.least_variance:
+            return 0.0
+        xp = self.training.xp
+        squares = squares * self.training_areas
+        largest = xp.sort(squares)[int((1 - self.WILD) * squares.size)]
+        variance = float(xp.mean(xp.minimum(squares, largest)))
+        return variance if variance > self.FAULTY * self.least_variance else 0.0
 
     def doubt(self, best: Trial) -> str | None:
         xp = self.training.xp

@@ -72,7 +72,7 @@ def _search(problem: Penalised, method: Method, limits: Limits, near: Choice | N
     try:
         search.walk(-1)
         search.walk(+1)
-        lam = search.lam(search.vertex())
+        lam = max(search.lam(search.vertex()), search.best.least_lam)
         doubt = score.doubt(search.best)
         if doubt and isinstance(score, CrossValidation) and problem.A.basis is not None:
             lowest = min(lam, 1.5 * search.best.noise_lam) or lam

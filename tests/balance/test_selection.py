@@ -80,3 +80,15 @@ def test_a_score_that_cannot_decide_says_so(rng):
         gpucs.lasso(rng.standard_normal((200, 50)), rng.standard_normal(200), "auto")
     with pytest.warns(UserWarning, match="shows no noise"):
         gpucs.tv(ops.Identity((40, 40)), np.kron(np.eye(2), np.ones((20, 20))), "auto")
+
+
+def test_it_does_not_fit_the_errors_of_the_voxels():
+    """A ball's exact chords have no noise, but no voxels explain them. Fitting them gives 0.092."""
+    A = ops.ConeBeam((20, 20, 20), np.arange(30) * np.pi / 15, (20, 20), source_distance=40)
+    on_detector = np.hypot(*(np.indices((40, 40)) / 2 - 9.75))
+    from_centre = on_detector * 40 / np.hypot(on_detector, 40)
+    chords = 2 * np.sqrt((6.8**2 - from_centre**2).clip(0))
+    b = np.tile(chords.reshape(20, 2, 20, 2).mean(axis=(1, 3)), (30, 1, 1))
+    ball = (7.3 - np.linalg.norm(np.indices(A.ishape) - 9.5, axis=0)).clip(0, 1)
+    x = gpucs.tv(A, b, "auto", nonneg=True, tol=0.01).x
+    assert np.linalg.norm(x - ball) < 0.083 * np.linalg.norm(ball)
