@@ -3,15 +3,17 @@
 import argparse
 import re
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import gpucs
 from gpucs.cli.outcome import BAD_INPUT, say
 
-EXIT_CODES = (
-    "exit codes: 0 converged; 2 bad input; 3 not converged or a slice failed, the best image is "
-    "saved; 4 no such device, or out of memory; 130 Ctrl-C, the best image is saved"
-)
+EXIT_CODES = """exit codes:
+  0    converged
+  2    bad input
+  3    not converged, or a slice failed; the best image is saved
+  4    no such device, or out of memory
+  130  Ctrl-C; the best image is saved"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,9 +64,9 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=gpucs.__version__)
     commands = top.add_subparsers(dest="command", required=True)
 
-    def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, **more: Any) -> argparse.ArgumentParser:
         sub = commands.add_parser(
-            name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False
+            name, help=purpose, description=purpose, allow_abbrev=False, **more
         )
         if name != "devices":
             sub.add_argument(
@@ -75,15 +77,25 @@ def parser() -> argparse.ArgumentParser:
     demo = command("demo", "reconstruct a phantom from 25 percent of its DCT")
     demo.add_argument("--size", type=int, default=512, metavar="N", help="pixels a side (512)")
     demo.add_argument("-o", "--output", default="demo.png", metavar="PICTURE", help="(demo.png)")
-    _reconstruct(
-        command("reconstruct", "reconstruct an image from measurements in a file", EXIT_CODES)
+    reconstruct = command(
+        "reconstruct",
+        "reconstruct an image from measurements in a file",
+        usage="gpucs reconstruct DATA [flags] -o OUT",
+        epilog=EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    for group in (_files, _mri, _ct, _microscopy, _transforms, _arrays, _regularisation, _stacks):
+        group(reconstruct)
     command("devices", "list the devices, and say how to mend a missing GPU")
     command("selftest", "check each kernel and a small solve of each kind against the CPU")
     return top
 
 
-def _reconstruct(sub: argparse.ArgumentParser) -> None:
+def _group(sub: argparse.ArgumentParser, title: str, about: str, example: str) -> Any:
+    return sub.add_argument_group(title, f"{about}\n\n  gpucs reconstruct {example}")
+
+
+def _files(sub: argparse.ArgumentParser) -> None:
     add = sub.add_argument
     add(
         "data",
@@ -98,30 +110,108 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         help=".npy, .mat, .cfl, .tif, .png or .nii.gz; .zarr for a stack",
     )
     add(
+        "--operator",
+        choices=("dct", "fourier", "walsh", "identity", "blur", "radon"),
+        metavar="NAME",
+        help="how an array was measured: fourier (MRI), radon (CT), blur, identity, dct or walsh. "
+        "An instrument's own file needs none",
+    )
+    add(
+        "--preview",
+        action="store_true",
+        help="write a quick image with no regularisation, such as filtered back-projection",
+    )
+    add(
         "--plot",
         nargs="?",
         const="",
         metavar="FILE",
-        help="draw the picture and the gap's history (to OUT.plot.png)",
+        help="draw the picture and the duality gap's history (OUT.plot.png)",
     )
-    add("--preview", action="store_true", help="write the direct image at once, without a prior")
-    add("--json", action="store_true", help="print the result, without its arrays")
+    add("--json", action="store_true", help="print the result as JSON, without its arrays")
+
+
+def _mri(sub: argparse.ArgumentParser) -> None:
+    about = "DATA is an ISMRMRD, Siemens twix or fastMRI file, or an array of k-space."
+    example = "k.cfl --operator fourier --trajectory t.cfl -o head.nii.gz"
+    add = _group(sub, "MRI", about, example).add_argument
+    add("--trajectory", metavar="FILE", help="non-Cartesian positions, in cycles per field of view")
+    add("--correct-delays", action="store_true", default=None, help="of a radial scan's gradients")
+    add("--spokes-per-frame", type=int, metavar="N", help="make frames in time of N spokes each")
+    add("--coil-axis", type=_coil_axis, metavar="K", help="the coils' axis, or none (guessed)")
+    add("--maps", metavar="FILE", help="coil sensitivities, laid out as DATA (estimated)")
     add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="the decimal mark of text files: . or ,",
+        "--estimate",
+        choices=("espirit", "low-resolution"),
+        help="how to estimate the coil sensitivities (espirit)",
+    )
+    add("--map-sets", type=int, metavar="N", help="sets of ESPIRiT maps (two if the object folds)")
+    add(
+        "--whiten",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="prewhiten the coils with these samples of noise, or with DATA's own noise scan",
+    )
+    add("--coils", type=int, metavar="N", help="compress the coils to N")
+
+
+def _ct(sub: argparse.ArgumentParser) -> None:
+    about = (
+        "DATA is a Data Exchange, NXtomo or Nikon .xtekct file, a folder of\n"
+        "projections, or a sinogram. Lengths are in pixels."
+    )
+    example = (
+        "views --operator radon --flats flat.tif \\\n      --angles 0:180 --degrees -o part.tif"
+    )
+    add = _group(sub, "CT", about, example).add_argument
+    add("--angles", metavar="FILE", help="of the views; or START:STOP for even steps up to STOP")
+    add("--degrees", action="store_true", help="the angles are in degrees, not radians")
+    add("--flats", metavar="FILE", help="flat fields, or one number; DATA then holds intensities")
+    add("--darks", metavar="FILE", help="dark fields, or one number")
+    add(
+        "--center",
+        type=_number_or_auto,
+        metavar="D",
+        help="the detector column of the rotation axis, or auto",
+    )
+    add("--slices", metavar="A:B", help="take only the detector's rows A to B-1")
+    add("--bin", type=int, metavar="N", help="average N rows and N columns of the detector")
+    add("--air", type=int, metavar="N", help="normalise each view by N columns of air at each edge")
+    add("--rings", action="store_true", default=None, help="remove ring artefacts")
+    add("--detector-size", type=float, metavar="S", help="a column's width at the axis (1)")
+    add("--source-distance", type=float, metavar="R", help="from the axis, for a fan or a cone")
+    add("--cone", action="store_true", default=None, help="one cone beam, not a fan for each row")
+    add("--center-row", type=float, metavar="ROW", help="level with a cone's source (the middle)")
+
+
+def _microscopy(sub: argparse.ArgumentParser) -> None:
+    about = "Deconvolution of a picture or a stack by its point spread function (PSF)."
+    example = "cells.tif --operator blur --psf bead.tif --clean-psf -o x.tif"
+    add = _group(sub, "microscopy and photographs", about, example).add_argument
+    add("--psf", metavar="FILE", help="a measured PSF; or widefield, to model one from the optics")
+    add("--clean-psf", action="store_true", help="remove a measured PSF's background; centre it")
+    add("--na", type=float, help="the objective's numerical aperture, for --psf widefield")
+    add("--immersion", type=float, metavar="N", help="its refractive index: 1, 1.33 or 1.515")
+    add("--wavelength", type=_spacing, metavar="L,L", help="emitted in each channel, as in 461,525")
+    add("--voxel", type=_spacing, metavar="Z,Y,X", help="in the wavelength's unit (the file's)")
+
+
+def _transforms(sub: argparse.ArgumentParser) -> None:
+    about = "Also inpainting (--operator identity) and undersampled transforms (dct, walsh)."
+    example = "y.mat --matrix patterns.mat --shape 64x64 -o scene.png"
+    add = _group(sub, "single-pixel cameras", about, example).add_argument
+    add("--matrix", metavar="FILE", help="a row for each measurement, a column for each pixel")
+    add("--rows", type=int, metavar="N", help="use only the matrix's first N measurements")
+    add(
+        "--order",
+        choices=("C", "F"),
+        help="of a matrix's pixels or a mask's values: by rows (C, the default), or as in MATLAB",
     )
 
-    known = "An instrument's own file, such as ISMRMRD or NXtomo, needs no --matrix or --operator."
-    group = sub.add_argument_group("how it was measured", known)
-    add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    one("--matrix", metavar="FILE", help="a row for each measurement, a column for each pixel")
-    one(
-        "--operator",
-        choices=("dct", "fourier", "walsh", "identity", "blur", "radon"),
-        help="fourier is centred k-space",
-    )
+
+def _arrays(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument_group("the layout and the noise of DATA").add_argument
     add("--shape", type=_shape, metavar="HxW", help="of the image, if DATA does not show it")
     add(
         "--axes",
@@ -129,15 +219,7 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         help="a letter for each axis of DATA: T, Z, C, Y and X. In k-space, C is coils, E echoes "
         "and S slices",
     )
-    add("--rows", type=int, metavar="N", help="use only the first N measurements, with --matrix")
-    add(
-        "--order",
-        choices=("C", "F"),
-        help="of a matrix's pixels or a mask's values: by rows (C, the default), or as in MATLAB",
-    )
     add("--mask", metavar="FILE", help="true where measured; by default, where DATA is not zero")
-    add("--psf", metavar="FILE", help="the point spread function of --operator blur, or widefield")
-    add("--clean-psf", action="store_true", help="take a measured PSF's background off; centre it")
     add(
         "--weights",
         metavar="FILE",
@@ -145,10 +227,19 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         "instrument's, and is the default where neither --lam nor --sigma is given",
     )
     add("--noise", choices=("gaussian", "poisson"), help="poisson is for photon counts (gaussian)")
-    add("--background", metavar="B", help="counts that x does not cause: a number, or a file")
-    _instruments(sub)
+    add("--background", metavar="B", help="counts that come from no object: a number, or a file")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark of text files: . or ,",
+    )
 
-    group = sub.add_argument_group("what to minimise")
+
+def _regularisation(sub: argparse.ArgumentParser) -> None:
+    about = "By default it is total variation (TV), with a weight that gpucs chooses."
+    example = "noisy.png --operator identity --lam 0.1 -o clean.png"
+    group = _group(sub, "regularisation", about, example)
     add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
     add(
         "--prior",
@@ -156,13 +247,8 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         default="tv",
         help="hessian is TV + Hessian/2; low-rank is for frames on the first axis (tv)",
     )
-    one(
-        "--lam",
-        type=_number_or_auto,
-        metavar="L",
-        help="the prior's weight; chosen if neither this nor --sigma is given",
-    )
-    one("--sigma", type=float, metavar="S", help="the norm of the noise")
+    one("--lam", type=_number_or_auto, metavar="L", help="the regularisation weight (auto)")
+    one("--sigma", type=float, metavar="S", help="the norm of the noise, in place of --lam")
     add("--nonneg", action="store_true", help="a real image with no negative value")
     add("--real", action="store_true", help="a real, signed image from complex data")
     add("--spacing", type=_spacing, metavar="H,H", help="the voxel's size; inf leaves an axis free")
@@ -172,47 +258,19 @@ def _reconstruct(sub: argparse.ArgumentParser) -> None:
         metavar="K",
         help="of DATA, or of one slice of a stack; its colours share their edges",
     )
-    add("--undecimated", action="store_true", help="a wavelet prior that favours no position")
-    add("--method", default="auto", metavar="NAME", help="(auto)")
-    add("--tol", type=float, metavar="T", help="the gap to reach")
-    add("--max-iter", type=int, metavar="N")
-    add("--max-time", type=float, metavar="SECONDS")
+    add("--undecimated", action="store_true", help="make --prior wavelet invariant to shifts")
 
-    add = sub.add_argument_group("stacks").add_argument
-    add("--stack-axis", type=int, metavar="K", help="solve each slice along this axis, on Dask")
+    add = sub.add_argument_group("the solver").add_argument
+    add("--tol", type=float, metavar="T", help="the relative duality gap at which to stop")
+    add("--max-iter", type=int, metavar="N", help="stop after N iterations")
+    add("--max-time", type=float, metavar="SECONDS", help="stop after this long")
+    add("--method", default="auto", metavar="NAME", help="the algorithm (auto)")
+
+
+def _stacks(sub: argparse.ArgumentParser) -> None:
+    about = "Slices are solved in parallel on Dask. The same command resumes a run."
+    example = "movie.tif --operator identity --stack-axis 0 -o movie.zarr"
+    add = _group(sub, "stacks", about, example).add_argument
+    add("--stack-axis", type=int, metavar="K", help="solve each slice along this axis of an array")
     add("--scheduler", metavar="ADDRESS", help="of your own cluster; by default a local one starts")
-    add("--workers", type=int, metavar="N", help="of the local cluster")
-
-
-def _instruments(sub: argparse.ArgumentParser) -> None:
-    add = sub.add_argument_group("MRI").add_argument
-    add("--trajectory", metavar="FILE", help="of each sample, in cycles a field of view")
-    add("--coil-axis", type=_coil_axis, metavar="K", help="the coils' axis of k-space, or none")
-    add("--maps", metavar="FILE", help="coil maps, laid out as DATA; by default estimated")
-    add("--estimate", choices=("espirit", "low-resolution"), help="the maps so (espirit)")
-    add("--whiten", nargs="?", const=True, metavar="FILE", help="by this noise, or the scan's own")
-    add("--map-sets", type=int, metavar="N", help="of ESPIRiT's; two where the object folds over")
-    add("--correct-delays", action="store_true", default=None, help="of a radial scan's gradients")
-    add("--spokes-per-frame", type=int, metavar="N", help="make frames in time, as one problem")
-    add("--coils", type=int, metavar="N", help="compress them to this many")
-
-    add = sub.add_argument_group("the optics of --psf widefield").add_argument
-    add("--na", type=float, help="the objective's numerical aperture")
-    add("--immersion", type=float, metavar="N", help="its refractive index: 1, 1.33 or 1.515")
-    add("--wavelength", type=_spacing, metavar="L,L", help="emitted in each channel, as in 461,525")
-    add("--voxel", type=_spacing, metavar="Z,Y,X", help="in the same unit; by default the file's")
-
-    add = sub.add_argument_group("CT; lengths are in pixels").add_argument
-    add("--angles", metavar="FILE", help="of the views; or START:STOP for even steps up to STOP")
-    add("--degrees", action="store_true", help="the angles are in degrees, not radians")
-    add("--center", type=_number_or_auto, metavar="D", help="the axis's detector, or auto")
-    add("--detector-size", type=float, metavar="S", help="at the axis (1)")
-    add("--air", type=int, metavar="N", help="level each view by N columns of air at each edge")
-    add("--flats", metavar="FILE", help="the open beam, which makes DATA intensities; or a number")
-    add("--darks", metavar="FILE", help="the detector without the beam; or a number")
-    add("--slices", metavar="A:B", help="only these rows of the detector, up to but without B")
-    add("--bin", type=int, metavar="N", help="average N rows and N columns of the detector")
-    add("--rings", action="store_true", default=None, help="take each detector's offset off")
-    add("--source-distance", type=float, metavar="R", help="from the axis, for a fan or a cone")
-    add("--cone", action="store_true", default=None, help="one cone beam, not a fan for each row")
-    add("--center-row", type=float, metavar="ROW", help="level with a cone's source (the middle)")
+    add("--workers", type=int, metavar="N", help="the number of processes of the local cluster")

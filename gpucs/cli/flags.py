@@ -51,6 +51,8 @@ def is_scan(arguments: Namespace) -> bool:
 
 def check_flags(arguments: Namespace) -> None:
     a, scan = arguments, is_scan(arguments)
+    if a.matrix is not None and a.operator is not None:
+        raise ValueError("--matrix is not allowed with --operator; pass one of them.")
     values = {name: v for name, v in vars(a).items() if v is not None and v is not False}
     given = {f"--{name.replace('_', '-')}" for name in values}
     given |= {f"--{name} {values.get(name)}" for name in ("operator", "prior", "noise", "psf")}

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import scipy.io
 
 import gpucs
 from gpucs import operators as ops
+from gpucs.cli import arguments, flags
 from gpucs.io import load, save
 from gpucs.phantoms import low_frequency_mask, shepp_logan
 from gpucs.priors import norm, split
@@ -179,3 +181,13 @@ def test_joint_colour_through_a_mask(run):
     expected = gpucs.tv(ops.Mask(known), load("in.png")[known], 0.02, channel_axis=2)
     assert code == 0 and json.loads(out)["converged"] is True and load("x.npy").shape == (32, 32, 3)
     assert json.loads(out)["objective"] == pytest.approx(expected.objective, rel=1e-3)
+
+
+def test_each_instrument_s_example_in_the_help_is_a_valid_command(capsys):
+    with pytest.raises(SystemExit):
+        arguments.parse(["reconstruct", "--help"])
+    text = capsys.readouterr().out.replace("\\\n", "")
+    examples = re.findall(r"^ +gpucs (reconstruct .*)", text, re.MULTILINE)
+    assert len(examples) >= 4
+    for example in examples:
+        flags.check_flags(arguments.parse(example.split()))
