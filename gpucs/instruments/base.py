@@ -21,15 +21,46 @@ SPREAD = 5  # slices, from which something is decided for a whole scan
 
 @dataclass(frozen=True)
 class Measurement:
-    """The `A` and `b` for a call such as `gpucs.tv`, and what to make of its x.
+    """What an instrument measured: the `A` and `b` for a call such as `gpucs.tv`.
 
-    `picture(x)` is x without any margin that only the model needs. `pick(values)` gives the
-    measured entries of other data in the same layout; with `checked=False` it takes anything of
-    that layout, such as weights. `notes` say what was guessed, what is in doubt, and how to
-    overrule it. `weights` are those that suit the instrument, or None for equal ones.
+    The functions of `gpucs.instruments` make one. `picture(x)` turns the answer into the image.
 
-    In MRI, x may start with an axis for the sets of coil maps, and one for frames in time.
-    `spacing` is then what `gpucs.tv` needs for them, and otherwise None.
+    Parameters
+    ----------
+    A : operator
+        From x to its measurements.
+    b : array
+        The measurements.
+    pick : callable
+        Gives the measured entries of other data in the same layout. With `checked=False` it takes
+        anything of that layout, such as weights.
+    notes : tuple of str
+        What was guessed, what is in doubt, and how to overrule it.
+    box : tuple of slice
+        Where the picture lies in x, if x has a margin.
+    shared : bool
+        Whether A serves other data of this layout too.
+    weigh : callable, optional
+        Computes `weights`.
+    sets : array, optional
+        In MRI, the size of each set's coil sensitivities, if the first axis of x is those sets.
+    time_step : callable, optional
+        Computes the step in time of `spacing`, if x has frames.
+
+    Attributes
+    ----------
+    weights : array or None
+        Those that suit the instrument, such as density compensation. None means equal ones.
+    spacing : tuple of float or None
+        What `gpucs.tv` needs where x has frames or sets of maps.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> found = gpucs.instruments.blurred(np.eye(8), np.ones((3, 3)))
+    >>> x = gpucs.tv(found.A, found.b, 0.1, weights=found.weights, spacing=found.spacing).x
+    >>> x.shape, found.picture(x).shape
+    ((10, 10), (8, 8))
     """
 
     A: Operator
@@ -84,6 +115,7 @@ class Measurement:
         return tuple(len(range(n)[part]) for n, part in zip(whole, box, strict=False))
 
     def picture(self, x: Array) -> Array:
+        """x without its margin, and with any sets of maps joined."""
         if self.sets is None:
             return x[self.box]
         with (device := device_of(x)).active():  # their root sum of squares, in the first's phase
@@ -176,17 +208,46 @@ class Slices(Stored):
 
 @dataclass(frozen=True)
 class Scan:
-    """The slices of an instrument's file. `scan[k]` reads one, and gives its `Measurement`.
+    """The slices of an instrument's file, from `read_scan`.
 
-    `solve_stack(scan.measure, scan.data, ...)` solves them all on Dask. `voxel` is the size of one
-    in millimetres, along the axes of a slice and then across slices, if the file says. Where the
-    slices are `joined` into a volume, `whole()` measures that.
+    `scan[k]` reads one slice and gives its `Measurement`, and iterating gives them all.
+    `solve_stack(scan.measure, scan.data, ...)` solves them in parallel.
 
-    `axes` describes the stack of their pictures, for `io.save`. It has an axis for each counter,
-    such as the echo and the slice, where the stack has one for all.
+    Parameters
+    ----------
+    data : lazy array
+        With the slices on its first axis. Indexing reads them.
+    measure : callable
+        From the data of a slice to its `Measurement`.
+    voxel : tuple of float, optional
+        Its size in millimetres, along the axes of a slice and then across slices.
+    joined : bool
+        Whether the slices make one volume, which `whole()` measures.
+    notes : tuple of str
+        What was guessed or is in doubt for the whole scan.
+    sliced : bool
+        Whether even a single slice keeps its axis in the answer.
+    axes : Axes, optional
+        Describes the stack of the pictures, for `io.save`. It has an axis for each counter, such as
+        the echo and the slice, where the stack has one axis for all.
+    files : tuple of Path
+        Other files that the scan reads.
+    series : tuple of tuple of int
+        Each lists the images that are one slice's frames in time. `scan[series]` measures them as
+        one problem.
+    frames : callable, optional
+        Reads the data of one series.
+    cone : bool
+        Whether its rays cross the slices, so that only `whole()` measures it.
 
-    Each of `series` lists the images that are one slice's frames in time, and `scan[series]`
-    measures them as one problem.
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> discs = np.tile(np.hypot(*np.mgrid[-16:16, -16:16]) < 8, (3, 1, 1))
+    >>> np.save("views.npy", gpucs.operators.Radon(discs.shape, np.arange(30) / 10) @ discs)
+    >>> scan = gpucs.instruments.read_scan("views.npy", angles=np.arange(30) / 10)
+    >>> len(scan), scan[0].shape, scan.whole().shape
+    (3, (32, 32), (3, 32, 32))
     """
 
     data: Stored = field(repr=False)
@@ -217,6 +278,7 @@ class Scan:
         return (self[index] for index in range(len(self)))
 
     def whole(self) -> Measurement:
+        """All the slices of a CT scan, as one volume."""
         if not self.joined:
             raise ValueError("The slices of this scan were measured apart; solve each of them.")
         if (needed := math.prod(self.data.shape) * self.data.dtype.itemsize) > CPU.memory() / 2:

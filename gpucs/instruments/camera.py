@@ -14,10 +14,34 @@ from gpucs.operators.views import reshaped
 def single_pixel(
     data: Any, matrix: Any, *, shape: Any = None, rows: int | None = None, order: str = "C"
 ) -> Measurement:
-    """`matrix` has a row for each value of `data`, and a column for each pixel of `shape`.
+    """The measurement of a single-pixel camera, or of any instrument that is known by its matrix.
 
-    `rows` keeps only the first measurements. `order` is "F" if the pixels are numbered by columns,
-    as in MATLAB.
+    Parameters
+    ----------
+    data : array
+        The measured values, as one row or column.
+    matrix : array or sparse matrix
+        A row for each value of `data`, and a column for each pixel.
+    shape : tuple of int, optional
+        That of the image. By default it is a vector.
+    rows : int, optional
+        Keeps only that many measurements, from the first.
+    order : {"C", "F"}
+        "F" if the matrix numbers the pixels by columns, as MATLAB does.
+
+    Returns
+    -------
+    Measurement
+        With the `A` and `b` for a call such as `gpucs.tv`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> scene = np.pad(np.ones((8, 8)), 4)
+    >>> patterns = np.random.default_rng(0).choice([-1.0, 1.0], (100, scene.size))
+    >>> camera = gpucs.instruments.single_pixel(patterns @ scene.ravel(), patterns, shape=(16, 16))
+    >>> np.allclose(gpucs.tv(camera.A, camera.b, 0.1).x, scene, atol=0.05)
+    True
     """
     data = checks.raw_array("`data`", data)
     matrix = matrix.tocsr() if is_sparse(matrix) else checks.raw_array("`matrix`", matrix)

@@ -19,11 +19,32 @@ OPERATORS: dict[str, Any] = {
 
 
 def sampled(data: Any, operator: str, *, mask: Any = None, order: str = "C") -> Measurement:
-    """`operator` is "dct", "walsh", "fourier" (centred) or "identity".
+    """The measurement of some of an image's pixels, or of some of its transform's coefficients.
 
-    `data` is the full grid, or just the values where `mask` is true. Without a mask, every pixel
-    counts as measured, and every coefficient that is not zero. A mask of two levels is true at
-    the higher. `order` is "F" if the values run down the columns, as in MATLAB's `full(mask)`.
+    Parameters
+    ----------
+    data : array
+        The full grid, or just the values where `mask` is true.
+    operator : {"identity", "dct", "walsh", "fourier"}
+        The transform. "identity" is for denoising and inpainting, and "fourier" is centred.
+    mask : array, optional
+        True where measured. A mask of any two levels is true at the higher. By default every pixel
+        counts as measured, and so does every coefficient that is not zero.
+    order : {"C", "F"}
+        "F" if a list of values runs down the mask's columns, as in MATLAB's `full(mask)`.
+
+    Returns
+    -------
+    Measurement
+        With the `A` and `b` for a call such as `gpucs.tv`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> picture, known = np.ones((8, 8)), np.eye(8) == 0
+    >>> holed = gpucs.instruments.sampled(picture * known, "identity", mask=known)
+    >>> np.allclose(gpucs.tv(holed.A, holed.b, 0.1).x, picture)
+    True
     """
     data, kind = checks.raw_array("`data`", data), checks.choice("`operator`", operator, OPERATORS)
     device, data = device_of(data), to_host(data)

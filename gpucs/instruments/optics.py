@@ -19,14 +19,35 @@ LEAST_ROUNDED = 2**13  # pixels; a smaller scene is quick at any size
 
 
 def blurred(data: Any, psf: Any, *, mask: Any = None, clean_psf: bool = False) -> Measurement:
-    """A picture or a volume, into which light has also spread from unknown surroundings.
+    """The measurement of a blurred picture or volume, for deconvolution.
 
-    `psf` is centred at index n // 2, and is scaled to a sum of one. x has a margin that wide, or a
-    little more for a quick FFT, which `picture` takes off. `mask` is true where a pixel can be
-    trusted.
+    Light also spreads in from beyond the edges, so x has a margin around the picture.
 
-    `clean_psf` takes the background off a measured bead, and centres it. Without that, the result's
-    `notes` say if it seems to need either.
+    Parameters
+    ----------
+    data : array
+        The picture, with one to three axes.
+    psf : array
+        The point spread function, with as many axes, and its centre at index n // 2. It is scaled
+        to a sum of one.
+    mask : array, optional
+        True where a pixel can be trusted.
+    clean_psf : bool
+        Removes the background of a measured bead, and centres it.
+
+    Returns
+    -------
+    Measurement
+        Its `picture` takes the margin off x. Its `notes` say if the PSF seems to need cleaning.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs, scipy.ndimage
+    >>> scene = np.pad(np.ones((8, 8)), 6)
+    >>> camera = gpucs.instruments.blurred(scipy.ndimage.uniform_filter(scene, 3), np.ones((3, 3)))
+    >>> sharp = camera.picture(gpucs.tv(camera.A, camera.b, 0.001).x)
+    >>> np.allclose(sharp, scene, atol=0.05)
+    True
     """
     return _blurred(data, psf, mask, clean_psf, partial(quick_size, primes=QUICK_PRIMES))
 

@@ -31,12 +31,27 @@ DAMAGE = re.compile("truncat|checksum|CRC|corrupt", re.IGNORECASE)  # as the lib
 
 
 def load(source: str | os.PathLike[str], *, decimal: str | None = None) -> Any:
-    """The array, or sparse matrix, in a file. `source` may be "FILE:VARIABLE".
+    """Read an array from a file, in the format that its extension names.
 
-    It may also be a folder of TIFFs or a pattern, whose files are stacked by their numbers.
+    Parameters
+    ----------
+    source : str or path
+        A NumPy, MATLAB, HDF5, BART, NIfTI, TIFF, PNG, JPEG or text file. "FILE:VARIABLE" names one
+        of several arrays. A folder of TIFFs, or a pattern, is stacked by the files' numbers.
+    decimal : {".", ","}, optional
+        The decimal mark of a text file. It is needed only where the file could be read both ways.
 
-    `decimal` is the decimal mark of a text file, "." or ",". It is needed only where the file
-    could be read both ways.
+    Returns
+    -------
+    numpy.ndarray or sparse matrix
+        In the type that it was stored in. PNG and JPEG are scaled from 0 to 1.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> np.savez("scan.npz", kspace=np.ones((4, 4)), mask=np.eye(4))
+    >>> gpucs.io.load("scan.npz:mask").shape
+    (4, 4)
     """
     return describe(source, decimal)[...]
 

@@ -32,14 +32,35 @@ def save(
     affine: Any = None,
     axes: Axes | None = None,
 ) -> None:
-    """Write .npy, .mat (as variable x), .cfl (as complex64), TIFF, PNG or NIfTI.
+    """Write an array in the format that the extension names, either whole or not at all.
 
-    `colour` says that the last axis is red, green and blue. A PNG holds the modulus of complex
-    values in 8 or 16 `bits`, from black to white over `span`: by default zero, or less, to the
-    largest. NIfTI holds the size of a `voxel` in millimetres, and an `affine` map to its place.
+    Parameters
+    ----------
+    path : str or path
+        Ends in .npy, .mat (as the variable x), .cfl (as complex64), .tif, .png, .nii or .nii.gz.
+    array : array
+        On the host or on a GPU.
+    colour : bool
+        Whether the last axis is red, green and blue.
+    span : (float, float), optional
+        The values that are black and white in a PNG, which holds the modulus of complex ones. By
+        default they are zero, or the least value if that is negative, and the largest.
+    bits : {8, 16}
+        The depth of a PNG.
+    voxel : tuple of float, optional
+        Its size in millimetres.
+    affine : array, optional
+        For NIfTI: the 4×4 map from a voxel's indices to its place.
+    axes : Axes, optional
+        In place of `voxel` and `affine`: a `Scan`'s axes, or `axes_of` the file that the array came
+        from. NIfTI, TIFF and .cfl keep as much of their names and geometry as they can hold.
 
-    `axes` says both, and what each axis is. It is that of a `Scan`, or `axes_of` the file that the
-    array came from. NIfTI, TIFF and .cfl keep as much of it as they can hold.
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> gpucs.io.save("ramp.png", [[0, 1], [4, 5]], span=(0, 5))
+    >>> gpucs.io.load("ramp.png").astype(float).round(2).tolist()
+    [[0.0, 0.2], [0.8, 1.0]]
     """
     path, array = Path(path).expanduser(), to_host(checks.raw_array("array", array))
     checks.working_type("array", array.dtype)

@@ -29,14 +29,30 @@ FUNCTIONS = partial, FunctionType, MethodType, Model  # other libraries' operato
 
 @dataclass(frozen=True)
 class StackResult:
-    """`x` is a Zarr array with the slices first, read on indexing. A failed slice is NaN there."""
+    """What `solve_stack` returns.
+
+    Parameters
+    ----------
+    x : Zarr array
+        The answers, with the slices first. Indexing reads them. A slice that failed is NaN.
+    gap : array
+        Each slice's relative duality gap.
+    status : list of str
+        Each slice's status, such as "converged" or "failed".
+    errors : dict
+        Why each failed slice did, by its index.
+    notes : dict
+        What was guessed or doubted in each slice that this call solved.
+    residual : array or None
+        Each slice's ‖Ax − b‖/‖b‖. A store of format 1 has none.
+    """
 
     x: Any
     gap: Array
     status: list[str]
-    errors: dict[int, str] = field(default_factory=dict)  # why each failed slice did
-    notes: dict[int, tuple[str, ...]] = field(default_factory=dict)  # of those solved in this call
-    residual: Array | None = None  # ‖Ax − b‖/‖b‖ of each, unless the store is of format 1
+    errors: dict[int, str] = field(default_factory=dict)
+    notes: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    residual: Array | None = None
 
     @property
     def converged(self) -> bool:
@@ -58,16 +74,54 @@ def solve_stack(
     axes: Axes | None = None,
     **options: Any,
 ) -> StackResult:
-    """Call `solver` ("tv", "solve", "lasso" or "analysis") on each slice, with its `options`.
+    """Solve many slices or frames in parallel on Dask, each as a problem of its own.
 
-    A may instead be a function from a slice to its `instruments.Measurement`, such as a scan's
-    `measure`. Each slice then has its own operator, and its picture is stored. `weights`
-    may then be "auto", for those of each measurement. The store keeps a scan's `axes`.
+    The answers go to a Zarr store as they finish, and the same call resumes an interrupted run. In
+    a script, call it under `if __name__ == "__main__":`, since the workers import that script.
 
-    `data` is a file's name, or anything with a shape that can be sliced along `axis`; it is read a
-    slice at a time. Results go to the Zarr `store` as they finish, and a rerun resumes from there.
-    `scheduler` is a Dask address or Client. Without one, a local cluster starts with `workers`
-    processes: by default one for each GPU if `device` asks for GPUs, else one for each core.
+    Parameters
+    ----------
+    A : operator, matrix or callable
+        The operator that all slices share. Or a function from a slice to its
+        `instruments.Measurement`, such as a scan's `measure`; each slice's picture is then stored.
+    data : array or path
+        A file, or anything with a shape that can be sliced. It is read a slice at a time.
+    lam : float or "auto"
+        The regularisation weight λ. "auto" chooses one for each slice.
+    store : str or path
+        The Zarr folder for the answers.
+    axis : int
+        The axis of `data` along which the slices lie.
+    solver : {"tv", "lasso", "analysis", "solve"}
+        The call that solves a slice.
+    scheduler : str or distributed.Client, optional
+        Your own cluster. By default a local one starts.
+    workers : int, optional
+        The processes of the local cluster. By default there is one for each GPU if `device` asks
+        for GPUs, and else one for each core.
+    threads_per_worker : int, optional
+        By default the cores are shared out evenly; on your own cluster each worker uses one.
+    progress : bool
+        Whether to show how many slices are done.
+    axes : Axes, optional
+        A scan's axes, for the store to keep.
+    **options
+        For the solver, such as `sigma`, `nonneg`, `tol` and `device`. Where A is a function,
+        `weights="auto"` takes those of each measurement.
+
+    Returns
+    -------
+    StackResult
+        With the answers `x`, and each slice's `gap` and `status`.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucs
+    >>> frames = np.random.default_rng(0).random((3, 16, 16))
+    >>> A = gpucs.operators.Identity((16, 16))
+    >>> result = gpucs.solve_stack(A, frames, 0.1, store="frames.zarr", workers=1)
+    >>> result.converged, result.x.shape
+    (True, (3, 16, 16))
     """
     from gpucs.stacks import cluster
 
