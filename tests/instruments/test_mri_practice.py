@@ -192,9 +192,8 @@ def test_spokes_that_fill_no_frame(series, run):
     found = on_trajectory(data, coords, spokes_per_frame=10, coil_axis=0)
     assert found.shape == (3, 32, 32) and "last 6 spoke(s)" in found.notes[0]
     np.save("k.npy", data), np.save("t.npy", coords)
-    run(
-        "reconstruct k.npy --operator fourier --trajectory t.npy --spokes-per-frame 10 --preview -o x.nii"
-    )
+    flags = "--operator fourier --trajectory t.npy --spokes-per-frame 10 --preview"
+    run(f"reconstruct k.npy {flags} -o x.nii")
     assert load("x.nii").shape == (32, 32, 1, 3)
     with pytest.raises(ValueError, match="only 36 spokes"):
         on_trajectory(data, coords, spokes_per_frame=20)
