@@ -165,7 +165,8 @@ def test_a_running_command_holds_its_store_and_ends_in_one_line(tmp_path):
             with pytest.raises(ValueError, match="in use"):
                 gpucs.solve_stack(ops.Identity((32, 32)), frames, 0.3, store=store)
             os.killpg(first.pid, signal.SIGINT)
-            assert first.communicate(timeout=60)[1] == b"gpucs: interrupted\n"
+            said = b"gpucs: interrupted; a.zarr keeps what is done, and this command resumes it\n"
+            assert first.communicate(timeout=60)[1] == said
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(first.pid, signal.SIGKILL)

@@ -58,7 +58,8 @@ def _ties_frames(arguments: Namespace, scan: Scan) -> bool:
         return False
     in_space = sum(name in ("x", "y", "z") for name in scan.axes.names)
     has_time_step = len(arguments.spacing or ()) > in_space
-    if settings.is_automatic(arguments) or arguments.spokes_per_frame or has_time_step:
+    is_asked = has_time_step or arguments.spokes_per_frame or arguments.prior == "low-rank"
+    if settings.is_automatic(arguments) or is_asked:
         return True
     steps = ",".join(["0.5", *["1"] * in_space])
     say(

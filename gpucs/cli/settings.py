@@ -23,6 +23,9 @@ CUBE = 1.05  # the ratio of a voxel's sides, up to which it is one
 
 def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
     """A stack's store records these, so a flag that was not given adds nothing to them."""
+    is_kspace = arguments.operator in ("fourier", None) and measurement.A.is_complex
+    if arguments.prior == "low-rank" and is_kspace and not arguments.preview:
+        _require_frames(arguments, measurement)
     names = ("lam", "sigma", "method", "tol", "max_iter", "max_time")
     found = {name: getattr(arguments, name) for name in names}
     found |= {"device": chosen(arguments), "progress": sys.stderr.isatty()}
@@ -43,6 +46,17 @@ def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
 def _prior(name: str) -> Any:
     """`Measurement.spaced` gives it the spacing and the channel axis."""
     return priors.LowRank() if name == "low-rank" else priors.TV() + 0.5 * priors.Hessian()
+
+
+def _require_frames(arguments: Namespace, measurement: Measurement) -> None:
+    """The first axis of any other image of k-space is one of space."""
+    if measurement.time_step is None and arguments.matrix is None:
+        apart = ", and a stack solves each apart" if is_store(arguments) else ""
+        raise ValueError(
+            f"--prior low-rank needs frames in time, but each image of DATA stands alone{apart}. "
+            "Frames come from --spokes-per-frame, BART's dimension 10, T in --axes, or a raw "
+            "file's repetitions."
+        )
 
 
 def _wavelets(measurement: Measurement, undecimated: bool) -> Operator:

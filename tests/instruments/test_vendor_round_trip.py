@@ -16,7 +16,7 @@ from twixtools.mdb import Mdb_local
 from gpucs import operators as ops
 from gpucs.instruments import read_scan
 from gpucs.io import load
-from tests.instruments.scenes import centred, coil_maps, head, header
+from tests.instruments.scenes import centred, coil_maps, head, header, write_ismrmrd
 from tests.reference import relative
 
 BODY, MAPS = head((32, 32)), coil_maps((32, 32), 4)
@@ -99,6 +99,22 @@ def test_delayed_frames_and_echoes(run, scheduler, flags):
         x = x.reshape(4, 2, 32, 32)
         assert relative(abs(x[:, 1]), frames) < allowed
         assert np.angle(np.vdot(x[:, 0], x[:, 1])) == pytest.approx(0.7, abs=0.01)
+
+
+def test_cartesian_repetitions_are_one_problem_under_low_rank_or_a_step_in_time(run, rng):
+    order = rng.permutation(32)
+    frames, readouts = BODY * np.linspace(1, 1.3, 6)[:, None, None], []
+    for time, kspace in enumerate(centred(frames[:, None] * MAPS)):
+        lines = sorted({15, 16, 17, *order[time::6].tolist()})
+        counters = ({"repetition": time, "kspace_encode_step_1": y} for y in lines)
+        readouts += [(kspace[..., each["kspace_encode_step_1"]], 0, each) for each in counters]
+    write_ismrmrd("k.h5", header((32, 32), (32, 32), 16, 31), readouts)
+    line, errors = "reconstruct k.h5 --lam 0.003 --tol 0.05 --max-iter 300", []
+    for flags in ("", "--spacing 0.2,1,1", "--prior low-rank"):
+        assert ("frames apart" in run(f"{line} {flags} -o x.npy")[2]) == (not flags)
+        errors.append(relative(abs(load("x.npy")), frames))
+    assert max(errors[1:]) < 0.5 * errors[0]
+    assert "needs frames in time" in run(f"{line} --prior low-rank -o x.zarr")[2]
 
 
 @pytest.mark.parametrize(
