@@ -102,8 +102,8 @@ def test_delayed_frames_and_echoes(run, scheduler, flags):
 
 
 def test_cartesian_repetitions_are_one_problem_under_low_rank_or_a_step_in_time(run, rng):
-    order = rng.permutation(32)
-    frames, readouts = BODY * np.linspace(1, 1.3, 6)[:, None, None], []
+    order, spot = rng.permutation(32), np.hypot(*np.mgrid[-12:20, -18:14]) < 4
+    frames, readouts = BODY + np.linspace(0, 1, 6)[:, None, None] * spot, []
     for time, kspace in enumerate(centred(frames[:, None] * MAPS)):
         lines = sorted({15, 16, 17, *order[time::6].tolist()})
         counters = ({"repetition": time, "kspace_encode_step_1": y} for y in lines)
