@@ -78,6 +78,13 @@ class Result:
 
 
 @dataclass(frozen=True)
+class PilotedResult(Result):
+    """`pilot` is the first reconstruction, which set the adaptive prior's weights."""
+
+    pilot: Any = field(repr=False)
+
+
+@dataclass(frozen=True)
 class AugmentedResult(Result):
     tau: float
 

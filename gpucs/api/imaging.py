@@ -1,32 +1,35 @@
 """`solve`, and its two commonest cases `tv` and `analysis`."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
 
 from gpucs import checks
-from gpucs.api import free_axes, penalised, priors
+from gpucs.api import free_axes, penalised, pilot, priors
 from gpucs.api.call import Call, Report, home_of
 from gpucs.api.layout import Layout
 from gpucs.api.measurements import Noise, measurements
 from gpucs.api.options import START, Options, with_options
+from gpucs.backend import Array
 from gpucs.methods import ADMM, PDNCG, NearCirculant
 from gpucs.methods.imaging.automatic import Automatic
 from gpucs.methods.imaging.interior_point import InteriorPoint
+from gpucs.methods.imaging.lbfgs import LBFGS
 from gpucs.methods.imaging.taut_string import TautString
 from gpucs.operators import Operator
-from gpucs.priors.named.base import Regulariser
+from gpucs.priors.named.base import Image, Regulariser
 from gpucs.priors.named.l1 import L1
 from gpucs.priors.named.tv import TV
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 from gpucs.problems.misfits import Misfit
-from gpucs.result import Result
+from gpucs.result import PilotedResult, Result
 
 METHODS = {
     method.name: method
-    for method in (PDNCG(), ADMM(), NearCirculant(), InteriorPoint(), TautString())
+    for method in (PDNCG(), ADMM(), NearCirculant(), LBFGS(), InteriorPoint(), TautString())
 }
 DEFAULT_TOL = 1e-3
 
@@ -244,8 +247,18 @@ def _minimise(
         real = real or priors.needs_real(prior)
         A, misfit, dtype = measurements(call, A, b, model, shape, real, pack=True)
         layout = priors.layout_of(prior, A.ishape)
-        problem = _problem(call, layout.seen_by(A), misfit, dtype, prior, layout)
-        return _solve(call, problem, lam, sigma, layout)
+        A, start = layout.seen_by(A), call.start(layout.given, dtype)
+        start = None if start is None else Point(layout.inwards(start.x))
+        limits, report = call.limits(DEFAULT_TOL), _report(layout)
+        if (first := pilot.prior_for(prior, Image(layout, dtype, call.device))) is not None:
+            problem = _problem(call, A, misfit, dtype, first, layout)
+            x, lam, limits = pilot.solve(call, problem, limits, start, lam, sigma, report)
+            del problem
+            prior, report = prior.with_defaults(pilot=layout.outwards(x)), _report(layout, x)
+        problem = _problem(call, A, misfit, dtype, prior, layout)
+        method = call.method(METHODS, problem, lambda: Automatic(problem))
+        limits = free_axes.limited(limits, problem)
+        return penalised.solve(call, problem, method, limits, start, lam, sigma, report)
 
 
 def _problem(
@@ -263,10 +276,11 @@ def _problem(
     return problem
 
 
-def _solve(call: Call, problem: Analysis, lam: Any, sigma: float | None, layout: Layout) -> Result:
-    start, limits = call.start(layout.given, problem.dtype), call.limits(DEFAULT_TOL)
-    limits = free_axes.limited(limits, problem)
-    start = None if start is None else Point(layout.inwards(start.x))
-    method = call.method(METHODS, problem, lambda: Automatic(problem))
-    report = Report(package=lambda x, put, **fields: Result(put(layout.outwards(x)), **fields))
-    return penalised.solve(call, problem, method, limits, start, lam, sigma, report)
+def _report(layout: Layout, pilot: Array = None) -> Report:
+    def package(x: Array, put: Callable[[Array], Array], **fields: Any) -> Result:
+        if pilot is None:
+            return Result(put(layout.outwards(x)), **fields)
+        return PilotedResult(put(layout.outwards(x)), **fields, pilot=put(layout.outwards(pilot)))
+
+    given = "" if pilot is None else ", given the pilot"
+    return Report(f"duality gap{given}", package=package)

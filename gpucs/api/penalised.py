@@ -46,20 +46,28 @@ def solve(
 ) -> Result:
     if sigma is not None:
         pareto, miss = Pareto(method, limits), "excess over sigma" if sigma else "relative residual"
-        report = replace(report, criterion=f"duality gap and {miss}")
+        report = replace(report, criterion=report.criterion.replace("gap", f"gap and {miss}"))
         run = call.run(Constrained(problem, sigma), pareto, limits, start, report)
         return call.result(run, report)
-    if lam == "auto" and problem.is_trivial:
-        lam = problem.first_lam() or 1.0  # every λ gives the same answer
-    elif lam == "auto":
-        with call.rescuing(report):
-            lam, start, doubt, interrupted = choose_lam(problem, method, limits)
-        if doubt is not None:
-            cure = "Check the result, or pass lam or sigma."
-            warn(f"lam='auto' took {lam:.3g}, but {doubt}. {cure}", UserWarning)
-        limits = replace(limits, max_iter=0, spent="interrupted") if interrupted else limits
+    with call.rescuing(report):
+        lam, start, limits = chosen(problem, method, limits, start, lam)
     report = replace(report, lam=lam) if report.lam is None else report
     run = call.run(problem.at(lam), method, limits, start, report)
     if run.status != "interrupted":
         problem.misfit.require_valid(lambda: problem.residual(run.best.x), problem.A.rounding)
     return call.result(run, report)
+
+
+def chosen(
+    problem: Penalised, method: Method, limits: Limits, start: Point | None, lam: Any
+) -> tuple[float, Point | None, Limits]:
+    """λ as a number, and the start and the limits of the solve at it."""
+    if not isinstance(lam, str):
+        return lam, start, limits
+    if problem.is_trivial:
+        return problem.first_lam() or 1.0, start, limits  # every λ gives the same answer
+    lam, start, doubt, interrupted = choose_lam(problem, method, limits)
+    if doubt is not None:
+        cure = "Check the result, or pass lam or sigma."
+        warn(f"lam='auto' took {lam:.3g}, but {doubt}. {cure}", UserWarning)
+    return lam, start, replace(limits, max_iter=0, spent="interrupted") if interrupted else limits

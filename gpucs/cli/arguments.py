@@ -243,9 +243,10 @@ def _regularisation(sub: argparse.ArgumentParser) -> None:
     add, one = group.add_argument, group.add_mutually_exclusive_group().add_argument
     add(
         "--prior",
-        choices=("tv", "hessian", "low-rank", "l1", "wavelet"),
+        choices=("tv", "adaptive", "hessian", "low-rank", "l1", "wavelet"),
         default="tv",
-        help="hessian is TV + Hessian/2; low-rank is for frames on the first axis (tv)",
+        help="adaptive keeps texture; hessian is TV + Hessian/2; low-rank ties the frames of the "
+        "first axis (tv)",
     )
     one("--lam", type=_number_or_auto, metavar="L", help="the regularisation weight (auto)")
     one("--sigma", type=float, metavar="S", help="the norm of the noise, in place of --lam")

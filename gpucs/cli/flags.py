@@ -9,7 +9,7 @@ from gpucs.io.series import is_series
 
 SCAN, FOURIER, RADON = "an instrument's own file", "--operator fourier", "--operator radon"
 WIDEFIELD = "widefield"  # in place of a file for --psf
-ON_A_GRID = "tv", "hessian"  # the priors that take a spacing and a channel axis
+ON_A_GRID = "tv", "adaptive", "hessian"  # the priors that take a spacing and a channel axis
 GRID_PRIORS = [f"--prior {name}" for name in ON_A_GRID]
 CHANNELS = f"--prior {' or '.join(ON_A_GRID)}, and an --operator or --matrix"
 NEEDS = {  # flags that mean something only beside one of some others

@@ -17,7 +17,7 @@ from gpucs.operators import BlockDiagonal, Operator, Wavelet
 from gpucs.operators.views import Reshaped
 
 SOLVERS = {"tv": "tv", "l1": "lasso", "wavelet": "analysis"}
-SOLVERS |= dict.fromkeys(("hessian", "low-rank"), "solve")
+SOLVERS |= dict.fromkeys(("adaptive", "hessian", "low-rank"), "solve")
 CUBE = 1.05  # the ratio of a voxel's sides, up to which it is one
 
 
@@ -45,7 +45,9 @@ def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
 
 def _prior(name: str) -> Any:
     """`Measurement.spaced` gives it the spacing and the channel axis."""
-    return priors.LowRank() if name == "low-rank" else priors.TV() + 0.5 * priors.Hessian()
+    if name == "hessian":
+        return priors.TV() + 0.5 * priors.Hessian()
+    return priors.Adaptive() if name == "adaptive" else priors.LowRank()
 
 
 def _require_frames(arguments: Namespace, measurement: Measurement) -> None:

@@ -14,6 +14,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gpucs.priors.named.adaptive import Adaptive
     from gpucs.priors.named.box import Box
     from gpucs.priors.named.hessian import Hessian
     from gpucs.priors.named.l1 import L1
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from gpucs.priors.named.tv import TV
     from gpucs.priors.named.wavelets import Wavelets
 
-__all__ = ["L1", "TV", "Box", "Hessian", "LowRank", "Wavelets"]
+__all__ = ["L1", "TV", "Adaptive", "Box", "Hessian", "LowRank", "Wavelets"]
 
 # Names load on first use, so that a solve imports only its own prior.
 _HOMES = {name: name.lower() for name in __all__} | {"LowRank": "low_rank"}

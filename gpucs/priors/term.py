@@ -9,7 +9,7 @@ from gpucs.backend import Array, complex_type, namespace
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE
 from gpucs.operators.gradient import Differences
-from gpucs.primitives.vectors import combine, scaled
+from gpucs.primitives.vectors import combine, norm, scaled
 from gpucs.priors.penalty import Penalty
 from gpucs.priors.split import Split
 
@@ -31,6 +31,8 @@ class Term:
     `transform` is weight·T, so that the term's dual field g is the penalty's own: whatever the
     weight, the dual of a norm lies in the unit ball, and the term adds transformᴴg to a gradient.
     """
+
+    is_smooth = False  # whether it has a `gradient` in one pass
 
     def __init__(self, transform: Operator, penalty: Penalty, weight: float = 1.0) -> None:
         self.penalty, self.weight = penalty, weight
@@ -98,6 +100,10 @@ class Term:
         return float(dual_norm), self.adjoint(out)
 
     # What the proof needs, beside the penalty's dual norm.
+
+    def typical_entry(self, g: Array) -> float:
+        """The root mean square of g, or a bound on it."""
+        return float(norm(g) / g.size**0.5)
 
     def conjugate(self, g: Array, error: float, scale: float) -> float:
         """A bound on scale·h*(g'/scale), for every g' within `error` of g."""

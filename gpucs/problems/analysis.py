@@ -26,11 +26,12 @@ from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE, FOURIER
 from gpucs.primitives.vectors import dot, norm, ratio, read_dot, scaled
 from gpucs.priors.prior import Prior
+from gpucs.priors.term import CosineFilters
 from gpucs.problems.base import Certificate, Point
 from gpucs.problems.certificate.duals import Duals, PrimalDual, in_double
 from gpucs.problems.certificate.null_space import NullSpace, is_blind_to
 from gpucs.problems.certificate.proof import prove
-from gpucs.problems.certificate.search import DualSearch, Target
+from gpucs.problems.certificate.search import DualSearch, SelfSearching, Target
 from gpucs.problems.misfits import Misfit
 from gpucs.problems.penalised import Penalised
 
@@ -75,6 +76,8 @@ class Analysis(Penalised):
             return T.tight
         if T.stencil is not None:
             return max(T.stencil.scales) ** 2
+        if isinstance(T, CosineFilters):  # whose output is too large to form
+            return float(self.xp.mean(T.eigenvalues(self.b))) or 1.0
         x = self.probe()
         image = T.forward(x)
         return float(dot(image, image) / dot(x, x)) or 1.0
@@ -253,27 +256,30 @@ class Analysis(Penalised):
         prior = self.prior_value(x)
         objective = self.misfit.value(r) + self.lam * prior
         found = Certificate(x, objective, 0.0, prior=prior)
-        if not isinstance(point, PrimalDual) or math.isnan(objective):
+        if not isinstance(point, PrimalDual | SelfSearching) or math.isnan(objective):
             return self.reviewed(found, unrounded, tol)
 
         # Look for duals that meet the equality. The fields are the largest arrays of a solve, so
         # each version of them is dropped as soon as the next one exists.
         search = self.dual_search(Target(r, min(objective, self.null_objective), prior, tol))
-        duals = search.start(point)
-        rhos, restored = point.rhos, point.restored
-        has_moved = search.moves_y(point)
-        past = point.past
-        del point
-        search.balance(duals)
-        if past is not None:
-            duals = search.move_in_past(duals, rhos, past)
-        back_projection = self.A.adjoint(duals.y)
-        if restored:
-            duals = Duals(duals.y, tuple(map(copied, duals.g)))
-        elif not has_moved:
-            duals = Duals(duals.y, search.move_fields(duals, rhos, back_projection))
-        duals = Duals(duals.y, in_double(duals.g))
-        duals, back_projection = search.restore(duals, back_projection)
+        if isinstance(point, SelfSearching):
+            duals, back_projection = point.find_duals(search)
+        else:
+            duals = search.start(point)
+            rhos, restored = point.rhos, point.restored
+            has_moved = search.moves_y(point)
+            past = point.past
+            del point
+            search.balance(duals)
+            if past is not None:
+                duals = search.move_in_past(duals, rhos, past)
+            back_projection = self.A.adjoint(duals.y)
+            if restored:
+                duals = Duals(duals.y, tuple(map(copied, duals.g)))
+            elif not has_moved:
+                duals = Duals(duals.y, search.move_fields(duals, rhos, back_projection))
+            duals = Duals(duals.y, in_double(duals.g))
+            duals, back_projection = search.restore(duals, back_projection)
 
         # Only this check is trusted.
         proof = prove(self.given, self.prior, x, duals, back_projection)

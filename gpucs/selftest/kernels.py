@@ -19,6 +19,7 @@ from gpucs.primitives import (
     cone,
     differences,
     dual_bound,
+    filter_bank,
     fronts,
     huber,
     low_rank,
@@ -154,6 +155,18 @@ def _huber(draw: Draw, shape: Shape) -> Iterator[Any]:
             yield huber.bands(stencil, x, g, 0.3, 0.5)
 
 
+def _filter_bank(draw: Draw, shape: Shape) -> Iterator[Any]:
+    rows, columns = (1, *shape)[-2:]
+    stack = math.prod(shape[:-2]), rows, columns
+    pilot, x, v, u, out = (draw(stack) for _ in range(5))
+    filter_bank.sweep(filter_bank.Images(pilot * 5, x), 4.0, 1.0, False, out, False)
+    yield out
+    yield from (
+        filter_bank.sweep(filter_bank.Images(pilot, x, v, u), 4.0, 1.1, True, out, True) or ()
+    )
+    yield out
+
+
 def _fronts(draw: Draw, shape: Shape) -> Iterator[Any]:
     stencil = Stencil(shape if len(shape) <= 2 else (shape[0], math.prod(shape[1:])), True)
     g = dual_bound.project_ball(stencil, draw(stencil.field_shape, real=True))
@@ -249,6 +262,7 @@ CASES: dict[str, Case] = {
     "sampling": _sampling,
     "dual_bound": _dual_bound,
     "huber": _huber,
+    "filter_bank": _filter_bank,
     "fronts": _fronts,
     "dct": _dct,
     "cosine_filter": _cosine_filter,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import pywt
+import scipy.ndimage
 import scipy.sparse as sp
 
 from gpucs import operators as ops
@@ -77,6 +78,21 @@ def low_rank(x, shape, block):
     return total / 2**0.5
 
 
+def adaptive(x, shape, pilot, spacing=None, channel_axis=None):
+    waves = [np.cos(np.pi * a * (np.arange(5) + 0.5) / 5) * (2**0.5 if a else 1) for a in range(5)]
+    bands = [sp.eye(math.prod(shape))]
+    for axis, n in enumerate(shape):
+        if axis != channel_axis and n > 1 and (spacing is None or spacing[axis] < math.inf):
+            filters = [scipy.ndimage.correlate1d(np.eye(n), f / 5, axis=0) for f in waves]
+            bands = [along(shape, axis, F) @ band for band in bands for F in filters]
+    T = sp.vstack(bands[1:])
+    sizes = abs(T @ pilot.ravel())
+    if sizes.max() < 1e-14:
+        return 0.8 * cp.norm1(T @ x)
+    weights = 0.05 + 0.95 / (1 + (sizes / sizes.mean()) ** 2)
+    return 0.8 * weights @ psi(cp.abs(T @ x), sizes.mean() / 5)
+
+
 class Case(NamedTuple):
     prior: Any
     shape: tuple
@@ -106,12 +122,18 @@ def _l1(shape, T, least):
     return Case(priors.L1(T, weights), shape, lambda x: weights.ravel() @ cp.abs(M @ x))
 
 
+def _adaptive(shape, **arguments):
+    pilot = reference.steps_image(shape, np.random.default_rng(0)) / 2
+    return _case(priors.Adaptive, adaptive, shape, pilot=pilot, **arguments)
+
+
 PLANE, VOLUME, SERIES = (7, 6), (3, 4, 4), (3, 3, 5)
 HAAR = ops.Wavelet(PLANE, "haar", levels=1)
 TV = _case(priors.TV, variation, PLANE)
 HESSIAN = _case(priors.Hessian, hessian, PLANE)
 WAVELETS = _case(priors.Wavelets, wavelets, PLANE, name="db2", levels=2)
 LOW_RANK = _case(priors.LowRank, low_rank, SERIES, block=2)
+ADAPTIVE = _adaptive((5, 4))
 IN_TIME = _case(priors.TV, variation, SERIES, spacing=(1, math.inf, math.inf))
 
 # Each of these meets every model. The variants after them are solved once.
@@ -120,6 +142,7 @@ CASES = {
     "weighted l1": _l1(PLANE, HAAR, 0),
     "wavelets": WAVELETS,
     "hessian": HESSIAN,
+    "adaptive": ADAPTIVE,
     "low rank": LOW_RANK,
     "tv and hessian": _sum(TV, 0.5, HESSIAN),
     "l1 with zeros and tv": _sum(_l1(PLANE, HAAR, 0.3), 2, TV),
@@ -140,6 +163,15 @@ VARIANTS = {
     "hessian of a volume": _case(priors.Hessian, hessian, VOLUME, spacing=(2, 1, 0.5)),
     "hessian of frames": _case(priors.Hessian, hessian, VOLUME, spacing=(math.inf, 1, 1)),
     "hessian of channels": _case(priors.Hessian, hessian, VOLUME, channel_axis=2),
+    "adaptive in a box": ADAPTIVE._replace(
+        prior=ADAPTIVE.prior + priors.Box(0.1, 0.6), bounds=(0.1, 0.6)
+    ),
+    "adaptive, scaled, and tv": _sum(_case(priors.TV, variation, (5, 4)), 3, ADAPTIVE),
+    "adaptive of a signal": _adaptive((40,)),
+    "adaptive of a volume": _adaptive((2, 3, 2)),
+    "adaptive of frames": _adaptive((2, 4, 3), spacing=(math.inf, 1, 1)),
+    "adaptive of channels": _adaptive((4, 3, 2), channel_axis=2),
+    "adaptive with a flat pilot": _case(priors.Adaptive, adaptive, (5, 4), pilot=np.ones((5, 4))),
     "low rank in odd blocks": _case(priors.LowRank, low_rank, SERIES, block=3),
     "low rank in one block": _case(priors.LowRank, low_rank, (3, 3, 5), block=8),
     "low rank of signals": _case(priors.LowRank, low_rank, (6, 7), block=4),

@@ -1,4 +1,4 @@
-"""What `"auto"` runs for `tv` and `analysis`."""
+"""What `"auto"` runs for `solve`, `tv` and `analysis`."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,6 +9,7 @@ from gpucs.linear.saddle import Saddle
 from gpucs.methods.base import Method, Progress, Step
 from gpucs.methods.imaging.admm import ADMM
 from gpucs.methods.imaging.interior_point import MOST_PRODUCTS, Central, InteriorPoint
+from gpucs.methods.imaging.lbfgs import LBFGS
 from gpucs.methods.imaging.near_circulant import NearCirculant
 from gpucs.methods.imaging.pdncg import PDNCG
 from gpucs.methods.imaging.scaled_primal_dual import ScaledPrimalDual
@@ -38,6 +39,7 @@ class Tuning:
     scaled_until: int = (
         5000  # steps; what is left after so many is flat regions, which need a filter
     )
+    smooth_until: int = 1000  # steps of L-BFGS, which is slow where the pilot is nearly flat
     patience: int = 500  # steps before a direct solve is even looked for
     general_cost: float = 20  # splitting is this much slower to prove if T's null space is unknown
 
@@ -94,6 +96,9 @@ def _iterative_stages(first: Method, problem: Analysis, progress: Progress) -> I
     if isinstance(first, ScaledPrimalDual):
         yield first, lambda: progress.iterations >= TUNING.scaled_until
         first = NearCirculant()
+    if isinstance(first, LBFGS):
+        yield first, lambda: progress.iterations >= TUNING.smooth_until
+        first = ADMM()
     if isinstance(first, Splitting) and not TautString().refuse(problem):
         yield first, lambda: progress.iterations >= TUNING.taut_from
         yield TautString(), lambda: progress.iterations >= TUNING.taut_until
@@ -105,6 +110,8 @@ def _iterative_stages(first: Method, problem: Analysis, progress: Progress) -> I
 
 
 def _first_choice(problem: Analysis) -> Method:
+    if not LBFGS().refuse(problem):
+        return LBFGS()
     if problem.A.tight and not TautString().refuse(problem):
         return TautString()
     saddle = None if problem.has_absorber or InteriorPoint.lacks(problem) else problem.saddle(0)

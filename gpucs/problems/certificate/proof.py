@@ -15,6 +15,7 @@ Beside this file, the bound relies on:
 - each operator's adjoint being true, and its products as accurate as its `rounding` says;
 - the `back_projection` that it is given being Aᴴy, and the misfit's `bound` being its dual;
 - each penalty's `dual_norm` and `conjugate`, and a term's `inverse_norm` and `null_axes`;
+- for a field that is not stored, its `FieldSummary`, whose three parts one pass finds together;
 - what null_space.py has measured with random probes: the image of the mean, the rows that measure
   a constant faintly, and which operators ignore a constant within the rounding of their entries;
 - the optimum not being far larger than x along directions in which e is rounding, since ⟨e, x⟩
@@ -94,7 +95,7 @@ def prove(
         rounding = A.rounding * given.column_norm * y_norm / y.size**0.5
         excess += 2 * rounding * x_norm
         for term, column_norm, g in zip(prior.penalties, given.column_norms, fields, strict=False):
-            rounding = term.transform.rounding * column_norm * norm(g) / g.size**0.5
+            rounding = term.transform.rounding * column_norm * term.typical_entry(g)
             excess += 4 * rounding * x_norm
     parts = list(zip(prior.terms, fields, errors, strict=True))
     norms = [term.penalty.dual_norm(g, error) for term, g, error in parts]

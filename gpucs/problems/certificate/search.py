@@ -24,6 +24,7 @@ from gpucs.linear.systems import Systems
 from gpucs.primitives.vectors import combine, scaled
 from gpucs.priors.prior import Fields, Prior
 from gpucs.priors.term import Term
+from gpucs.problems.base import Point
 from gpucs.problems.certificate.duals import Duals, PrimalDual, dual_residual, in_double, less
 from gpucs.problems.certificate.past import Projection, Span
 from gpucs.problems.certificate.proof import Given
@@ -97,7 +98,7 @@ class DualSearch:
     def move_fields(self, duals: Duals, rhos: Sequence[float], back_projection: Array) -> Fields:
         """New fields for this y. The terms that share the absorber's basis move; others stay."""
         prior = self.prior
-        allowed = self._allowed_excess(duals)
+        allowed = self.allowed_excess(duals)
         radius = 1 + allowed / 2  # the rounds head for domains that are this much larger
         fields = [scaled(1 / radius, g) for g in duals.g]
         goal = with_precision(scaled(1 / radius, back_projection), fields[0].dtype)
@@ -123,7 +124,7 @@ class DualSearch:
             if allowed:
                 rounds(moving | {len(fields) - 1: TUNING.box_freedom * rhos[-1]})
             unscaled = (*fields[:-1], with_precision(scaled(radius, fields[-1]), np.float64))
-            box_field = self._settled_box(Duals(duals.y, unscaled), back_projection, radius)
+            box_field = self.settled_box(Duals(duals.y, unscaled), back_projection, radius)
             combine(1.0, goal, -1 / radius, with_precision(box_field, goal.dtype), out=goal)
         rounds(moving)
         for k in range(len(prior.penalties)):
@@ -132,7 +133,7 @@ class DualSearch:
 
     def move_in_past(self, duals: Duals, rhos: Sequence[float], past: Span) -> Duals:
         """Rounds in which every field moves, and y within its past. y is overwritten."""
-        prior, allowed = self.prior, self._allowed_excess(duals)
+        prior, allowed = self.prior, self.allowed_excess(duals)
         if not allowed:
             return duals
         radius = 1 + allowed / 2
@@ -155,7 +156,7 @@ class DualSearch:
         """Meet the equality in double precision. It overwrites the duals, and Aᴴy may change."""
         given, prior = self.given, self.prior
         if prior.box is not None:
-            duals = Duals(duals.y, (*duals.g[:-1], self._settled_box(duals, back_projection, 1.0)))
+            duals = Duals(duals.y, (*duals.g[:-1], self.settled_box(duals, back_projection, 1.0)))
         if given.absorber is None:
             return duals, back_projection
         if any(k < len(prior.penalties) for k in given.seen_by):  # their rounding would show
@@ -212,7 +213,7 @@ class DualSearch:
                 chosen.append(k)
         return chosen
 
-    def _settled_box(self, duals: Duals, back_projection: Array, radius: float) -> Array:
+    def settled_box(self, duals: Duals, back_projection: Array, radius: float) -> Array:
         """The box's dual within its domain, having taken up what is left along the null space.
 
         The other fields are to be multiplied by `radius`.
@@ -225,7 +226,7 @@ class DualSearch:
         rest = radius * given.null_space.pushed(self.prior, duals.g, given.seen_by[:-1])
         return given.null_space.absorbed(box, g, duals.y, back_projection, rest)
 
-    def _allowed_excess(self, duals: Duals) -> float:
+    def allowed_excess(self, duals: Duals) -> float:
         """The largest p for which a dual norm of 1 + p would still prove the target gap.
 
         Scaling y back by 1 + p costs about p times the prior, and p² times some curvature.
@@ -248,6 +249,15 @@ class DualSearch:
         p = excess(target.objective)  # a first guess, at which the true curvature is measured
         loss = best - self.misfit.bound(duals.y, self.lam, 1 + p, conjugates)
         return excess(max(loss - p * prior, 0.0) / (p * p))
+
+
+@dataclass
+class SelfSearching(Point):
+    """An iterate whose duals take a search of its own."""
+
+    def find_duals(self, search: DualSearch) -> tuple[Duals, Array]:
+        """Duals in double precision that meet the equality, and Aᴴy."""
+        raise NotImplementedError
 
 
 def _stopping_rule(radius: float, allowed: float) -> Callable[[int, float], bool]:
