@@ -7,16 +7,18 @@ hooks: [docs/hooks.py]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 nav:
   - index.md
+  - Start: [tutorial.md, peers.md]
   - Instruments: [mri.md, ct.md, optics.md, examples.md]
   - Use: [choosing.md, objectives.md, operators.md, files.md, stacks.md, devices.md, reference.md]
-  - Background: [benchmarks.md, papers.md, tables.md, architecture.md]
+  - Background: [benchmarks.md, papers.md, tables.md]
+  - Contributing: [architecture.md, kernels.md]
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
-            docstring_style: null
+            docstring_style: numpy
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true

@@ -10,14 +10,17 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.DOTALL)
+    """A block that is marked `py` needs PyTorch."""
+    return re.findall(r"^```(python|py|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_examples_run(page, run):
     names = {"__name__": "__main__"}
     for language, code in examples(page):
-        if language == "python":
+        if language == "py":
+            pytest.importorskip("torch")
+        if language != "sh":
             exec(code, names)
         else:
             for line in code.splitlines():
