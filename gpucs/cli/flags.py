@@ -75,7 +75,8 @@ def check_flags(arguments: Namespace) -> None:
         raise ValueError("--matrix needs the shape of the image, as in --shape 64x64.")
     for operator, name in (("blur", "psf"), ("radon", "angles")):
         if a.operator == operator and name not in values:
-            raise ValueError(f"--operator {operator} needs --{name}.")
+            hint = " A tomograph's own file needs no --operator." if name == "angles" else ""
+            raise ValueError(f"--operator {operator} needs --{name}.{hint}")
     if a.psf == WIDEFIELD and None in (a.na, a.immersion):
         raise ValueError("--psf widefield needs the objective's --na, and its --immersion.")
     if a.map_sets is not None and a.map_sets < 1:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucs import checks
 from gpucs.instruments import radiographs
 from gpucs.instruments.alignment import Alignment
 from gpucs.instruments.base import Scan
@@ -22,7 +23,7 @@ from gpucs.io import series
 from gpucs.io.axes import MILLIMETRES, length_unit
 
 SUFFIXES = ".xtekct", ".xtekhelixct"
-NEGLIGIBLE_SHIFT = 0.25  # pixels; interpolating would blur the projections by more
+NEGLIGIBLE_SHIFT = 0.25  # binned pixels; interpolating would blur the projections by more
 STEEPEST = 5.0  # degrees, between the axis and the detector's columns
 LINEAR = {"CoefX0": 0, "CoefX1": 1, "CoefX2": 0, "CoefX3": 0, "CoefX4": 0, "Scattering": 0}
 
@@ -53,6 +54,8 @@ def read(path: Path, **options: Any) -> Scan:
     """The voxel is the header's. The grid holds all that the detector sees."""
     header = _header(path)
     beam, voxel = _alignment(header), header.positive("VoxelSizeX")
+    if "detector_size" in options:  # which counts in voxels, and so sets their size
+        voxel = beam.pixel / checks.number("`detector_size`", options["detector_size"])
     files = _projections(path, header)
     views = Frames.of("it", series.read_series(files))
     if views.shape[1:] != beam.detectors:
@@ -69,7 +72,7 @@ def read(path: Path, **options: Any) -> Scan:
         files=tuple(files),
         cone=True,
     ).with_fields(options.pop("flats", None), options.pop("darks", None))
-    if beam.largest_shift > NEGLIGIBLE_SHIFT:
+    if beam.largest_shift > NEGLIGIBLE_SHIFT * checks.count("`bin`", options.get("bin", 1)):
         found = _upright(found, beam)
     if "angles" not in options:
         turned = header.number("AngularStep") * np.arange(len(files))

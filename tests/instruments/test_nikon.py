@@ -98,6 +98,19 @@ def test_the_model_explains_the_projections(run, true, written, options):
     assert relative(found.A @ x, found.b) < 0.035
 
 
+def test_a_finer_grid_keeps_the_source_in_its_place(run):
+    write()
+    found = read_scan("scan.xtekct", detector_size=1.25).whole()
+    assert relative(found.A @ volume(found.shape, VOXEL / 1.25), found.b) < 0.035
+
+
+def test_the_preview_of_a_binned_part_of_a_rolled_scan(run):
+    write({"ObjectRoll": 3})
+    _, _, said = run("reconstruct scan.xtekct --slices 4:28 --bin 2 --preview -o x.npy")
+    assert "resampling" in said
+    assert relative(load("x.npy"), volume((12, 20, 20), 2 * VOXEL)) < 0.3
+
+
 def test_an_axis_that_the_header_lacks_is_named(run):
     write({"ObjectOffsetX": 0.15}, {})
     assert any("`center" in note for note in read_scan("scan.xtekct").notes)
