@@ -54,15 +54,19 @@ def sweep(bank: CosineBank, images: Images, scale: float, radius: float, out: Ar
     return Sums(sum(values), sum(energies), float(np.max(peaks)))
 
 
+def centred(bank: CosineBank, x: Array) -> Array:
+    """x in double precision, less a part that T ignores, so that no pedestal adds to rounding."""
+    x = with_precision(x, np.float64)
+    return x - x[tuple(slice(1 if axis in bank.null_axes else None) for axis in range(x.ndim))]
+
+
 def mean_coefficient(bank: CosineBank, pilot: Array) -> float:
-    """ε = mean|Tp|, or zero if that is mere rounding."""
-    xp = namespace(pilot)
-    if not (largest := float(xp.max(abs(pilot)))):
+    """ε = mean|Tp|."""
+    xp, p = namespace(pilot), centred(bank, pilot)
+    if not (largest := float(xp.max(abs(p)))):
         return 0.0
-    p = with_precision(pilot, np.float64) / largest
-    value = sweep(bank, Images(xp.zeros_like(p), p), SHARP, 1.0, None).value
-    mean = value / SHARP / bank.shape[0]
-    return largest * mean if mean > 4 * np.finfo(float).eps else 0.0
+    value = sweep(bank, Images(xp.zeros_like(p), p / largest), SHARP, 1.0, None).value
+    return largest * value / SHARP / bank.shape[0]
 
 
 class PilotedHuber(Penalty):
@@ -75,7 +79,7 @@ class PilotedHuber(Penalty):
         """p/ε. The copy in double precision is not kept, since most passes do without it."""
         if np.finfo(dtype).bits == 32:
             return self._single
-        return with_precision(self.pilot, np.float64) / self.epsilon
+        return centred(self.bank, self.pilot) / self.epsilon
 
     @cached_property
     def _single(self) -> Array:
@@ -132,7 +136,9 @@ class AdaptiveTerm(Term):
 
     def _sweep(self, x: Array, v: Array, w: Array, radius: float, out: Array) -> Sums:
         penalty = self.penalty
-        images = Images(penalty.in_units(x.dtype), cast(x, x.dtype), v, w)
+        if np.finfo(x.dtype).bits == 64:  # as in every pass that the proof sees
+            x = centred(penalty.bank, x)
+        images = Images(penalty.in_units(x.dtype), x, v, w)
         sums = sweep(penalty.bank, images, 1 / penalty.delta, radius, out)
         if out is not None:
             combine(self.weight, out, 0.0, out, out=out)

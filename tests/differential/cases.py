@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucs import operators as ops
 from tests import reference
-from tests.differential import parts
+from tests.differential import parts, priors
 from tests.differential.parts import pick
 
 METHODS = {
@@ -37,6 +37,7 @@ class Case:
     x_unit: np.ndarray = 1.0
     b_unit: float = 1.0
     prior_unit: float = 1.0
+    ceiling: float = None  # of a box
     lam: float = None  # the factor of an array of λ
     at_defaults: bool = True
 
@@ -182,9 +183,11 @@ def _stop(rng, case, start):
     case.at_defaults = "max_iter" not in options
 
 
-def draw(seed):
+def draw(seed, any_prior=False):
+    """With `any_prior`, a case of total variation becomes one of `solve`."""
     rng = np.random.default_rng(seed)
     call = pick(rng, "tv", "tv", "analysis", "analysis", "lasso")
+    call = "tv" if any_prior else call
     case, single = Case(call, _shape(rng, call)), rng.random() < 0.2
     A, options, n = _operator(rng, case, single), case.options, math.prod(case.shape)
     balance = pick(rng, *["lam"] * 12, "sigma", "sigma", "sigma", "exact", "auto")
@@ -196,6 +199,9 @@ def draw(seed):
         columns = columns[labels]
     if call == "tv":
         truth, ignored = _tv(rng, case)
+        if any_prior:
+            names = priors.kinds(later, case)
+            ignored *= priors.ignore_constants(names)
         truth, dark = _darkened(later, case, truth)
         if "channel_axis" in options and later.random() < 0.5:
             A = case.A = _channels_apart(later, case)
@@ -239,4 +245,6 @@ def draw(seed):
         options |= {"lam": "auto"} if balance == "auto" else {}
     case.lam = lam
     _stop(rng, case, truth + rng.standard_normal(n))
+    if any_prior:
+        priors.install(later, case, names, truth)
     return case

@@ -35,6 +35,7 @@ class Oracle:
         """None if Clarabel fails."""
         case, x = self.case, self.x
         limits = [] if self.floor is None else [x >= np.maximum(self.floor, -1e4)]
+        limits += [] if case.ceiling is None else [x <= case.ceiling]
         if self.sigma is not None:
             roots = np.sqrt(case.weights * np.ones(len(case.b)))
             r = (roots[:, None] * case.A) @ x - roots * case.b
@@ -43,7 +44,9 @@ class Oracle:
             reference.least(self.objective, limits)
         except cp.SolverError:
             return None
-        return x.value if self.floor is None or x.value is None else np.maximum(x.value, self.floor)
+        if x.value is None or (self.floor is None and case.ceiling is None):
+            return x.value
+        return np.clip(x.value, self.floor, case.ceiling)
 
     def plain(self, x):
         return x.ravel().astype(self.kind) / self.case.x_unit - self.case.offset
@@ -84,6 +87,7 @@ def verdict(case):
     value, length, doubt, moved = oracle.at(oracle.plain(result.x))
     assert result.converged == (result.gap <= tol), "converged is not gap <= tol"
     assert oracle.floor is None or result.x.min() >= 0, "x is negative"
+    assert case.ceiling is None or oracle.plain(result.x).max() <= case.ceiling, "x is too large"
     coarseness = 1e9 if any(map(_is_foreign_single, case.options.values())) else 1
     exact = result.objective == 0  # then it is that of x before rounding to its type
     assert (

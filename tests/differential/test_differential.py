@@ -9,12 +9,14 @@ from tests.differential.cases import draw
 from tests.differential.judge import verdict
 
 
-def test_no_result_is_false_and_few_end_short(request):
+@pytest.mark.parametrize("any_prior", [False, True], ids=["named calls", "solve"])
+def test_no_result_is_false_and_few_end_short(request, any_prior):
     first, solves = (request.config.getoption(name) for name in ("first_seed", "solves"))
+    solves = -(-solves // 5) if any_prior else solves  # each takes Clarabel longer
     seen, short, at_defaults = Counter(), [], 0
     for seed in range(first, first + solves):
         try:
-            kind, _ = verdict(case := draw(seed))
+            kind, _ = verdict(case := draw(seed, any_prior))
         except Exception as error:
             error.add_note(f"Repeat it with --first-seed {seed} --solves 1.")
             raise
