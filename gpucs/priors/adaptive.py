@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, cast, empty, namespace, with_precision
+from gpucs.backend import Array, empty, namespace, with_precision
 from gpucs.primitives import filter_bank
 from gpucs.primitives.filter_bank import FLOOR, TAPS, Images, Sums
 from gpucs.primitives.vectors import combine, scaled
