@@ -13,9 +13,11 @@ import zarr
 from scipy.spatial.transform import Rotation
 from twixtools.mdb import Mdb_local
 
+import gpucs
 from gpucs import operators as ops
 from gpucs.instruments import read_scan
 from gpucs.io import load
+from gpucs.priors import TV, LowRank
 from tests.instruments.scenes import centred, coil_maps, head, header, write_ismrmrd
 from tests.reference import relative
 
@@ -109,11 +111,14 @@ def test_cartesian_repetitions_are_one_problem_under_low_rank_or_a_step_in_time(
         counters = ({"repetition": time, "kspace_encode_step_1": y} for y in lines)
         readouts += [(kspace[..., each["kspace_encode_step_1"]], 0, each) for each in counters]
     write_ismrmrd("k.h5", header((32, 32), (32, 32), 16, 31), readouts)
-    line, errors = "reconstruct k.h5 --lam 0.003 --tol 0.05 --max-iter 300", []
-    for flags in ("", "--spacing 0.2,1,1", "--prior low-rank"):
-        assert ("frames apart" in run(f"{line} {flags} -o x.npy")[2]) == (not flags)
-        errors.append(relative(abs(load("x.npy")), frames))
-    assert max(errors[1:]) < 0.5 * errors[0]
+    line, scan = "reconstruct k.h5 --lam 0.003 --tol 0.05", read_scan("k.h5")
+    assert "frames apart" in run(f"{line} -o x.npy")[2]
+    apart, joint = relative(abs(load("x.npy")), frames), scan[scan.series[0]]
+    ties = {"--spacing 0.2,1,1": TV(spacing=(0.2, 1, 1)), "--prior low-rank": LowRank()}
+    for flags, prior in ties.items():
+        assert "frames apart" not in run(f"{line} {flags} -o x.npy")[2]
+        x = gpucs.solve(joint.A, joint.b, 0.003, prior=prior, tol=0.05).x
+        assert relative(load("x.npy"), x) < 1e-4 and relative(abs(x), frames) < apart
     assert "needs frames in time" in run(f"{line} --prior low-rank -o x.zarr")[2]
 
 
