@@ -9,7 +9,7 @@ nav:
   - index.md
   - Start: [tutorial.md, peers.md]
   - Instruments: [mri.md, ct.md, optics.md, examples.md]
-  - Use: [choosing.md, objectives.md, operators.md, files.md, stacks.md, devices.md, reference.md]
+  - Use: [choosing.md, objectives.md, operators.md, files.md, stacks.md, volumes.md, devices.md, reference.md]
   - Background: [benchmarks.md, papers.md, tables.md]
   - Contributing: [architecture.md, kernels.md]
 plugins:

@@ -18,6 +18,7 @@ BENCHMARKS = {
     "mri": ("mri", "volumes"),
     "practice": ("practice",),
     "tomography": ("projector", "teeth", "large"),
+    "volumes": ("slabs", "workers", "cube", "cone"),
     "sparse": ("lasso", "groups", "search", "pcgm"),
     "products": ("thesis", "sparco"),
     "newton": ("factor", "sizes", "smoothing", "shuffled", "methods", "tight"),
@@ -40,7 +41,9 @@ def main():
     parser.add_argument(
         "--data", type=Path, help="a folder of the files that docs/benchmarks.md lists"
     )
-    parser.add_argument("--size", type=int, help="a smaller side for `gpu` and `bandwidth`")
+    parser.add_argument(
+        "--size", type=int, help="a smaller side for `gpu`, `bandwidth` and volumes"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     arguments = parser.parse_args()

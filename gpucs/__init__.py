@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from gpucs.api.sparse import lasso, lasso_path
     from gpucs.backend import set_device
     from gpucs.result import Result
-    from gpucs.stacks import solve_stack
+    from gpucs.stacks import solve_stack, solve_volume
 
 __version__ = "0.1.0"
 
@@ -38,6 +38,7 @@ __all__ = [
     "set_device",
     "solve",
     "solve_stack",
+    "solve_volume",
     "tv",
 ]
 
@@ -51,7 +52,7 @@ _HOMES = {
     "preview": "api.preview",
     "Result": "result",
     "set_device": "backend",
-    "solve_stack": "stacks",
+    **dict.fromkeys(("solve_stack", "solve_volume"), "stacks"),
 }
 
 

@@ -162,4 +162,4 @@ def _better(old: Certificate, new: Certificate, tol: float) -> Certificate:
     def rank(c: Certificate) -> tuple[bool, float]:
         return not c.meets(tol), c.gap if c.constrained else c.objective
 
-    return min(new, old, key=rank)
+    return new if new.is_the_only_x else min(new, old, key=rank)

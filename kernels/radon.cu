@@ -10,7 +10,7 @@
 #ifndef SLICES
 #define SLICES 1
 #endif
-constexpr int BUNDLE = 8;  // what SLICES is for a volume
+constexpr int BUNDLE = 12;  // what SLICES is for a volume
 #define FOR_BUNDLE(s) _Pragma("unroll") for (int s = 0; s < SLICES; ++s)
 
 template <class T>

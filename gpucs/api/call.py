@@ -165,7 +165,7 @@ class Call:
     def _describe(self, run: Run, report: Report, device: Device) -> Result:
         x = run.best.x
         return report.package(
-            x.copy() if run.status == "running" else x,
+            x.copy() if run.status == "running" and not run.best.is_the_only_x else x,
             device.put,
             objective=float(run.best.objective),
             gap=float(run.best.gap),

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, Unpack
 
 import numpy as np
 
 from gpucs import checks
-from gpucs.api import free_axes, penalised, pilot, priors
+from gpucs.api import budget, free_axes, penalised, pilot, priors
 from gpucs.api.call import Call, Report, home_of
 from gpucs.api.layout import Layout
 from gpucs.api.measurements import Noise, measurements
 from gpucs.api.options import START, Options, with_options
+from gpucs.api.volumes import Request
 from gpucs.backend import Array
 from gpucs.methods import ADMM, PDNCG, NearCirculant
 from gpucs.methods.imaging.automatic import Automatic
@@ -24,6 +26,7 @@ from gpucs.priors.named.l1 import L1
 from gpucs.priors.named.tv import TV
 from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
+from gpucs.problems.certificate import past
 from gpucs.problems.misfits import Misfit
 from gpucs.result import PilotedResult, Result
 
@@ -48,6 +51,7 @@ def solve(
     weights: Any = None,
     noise: str = "gaussian",
     background: Any = 0,
+    memory: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Regularised reconstruction with any prior: minimise ½‖Ax − b‖² + λ·prior(x).
@@ -77,6 +81,9 @@ def solve(
         likelihood, and x ≥ 0.
     background : float or array
         Counts that x does not cause.
+    memory : float, optional
+        The most bytes to hold on the device, inputs included. By default, what is free. Total
+        variation on a volume that does not fit is solved in slabs.
 
     Returns
     -------
@@ -95,7 +102,7 @@ def solve(
     (True, True)
     """
     call, model = Call("solve", options, b, home_of(A)), Noise(weights, noise, background)
-    return _minimise(call, A, b, lam, sigma, prior, model, shape, nonneg, real)
+    return _minimise(call, A, b, lam, sigma, prior, model, shape, nonneg, real, memory)
 
 
 @with_options(START)
@@ -114,6 +121,7 @@ def tv(
     background: Any = 0,
     spacing: Any = None,
     channel_axis: int | None = None,
+    memory: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Total variation (TV) regularisation: minimise ½‖Ax − b‖² + λ·TV(x).
@@ -151,6 +159,9 @@ def tv(
         A step for each axis, which divides its differences. `inf` leaves an axis free.
     channel_axis : int, optional
         An axis with no differences and no step. Its channels share each pixel's norm.
+    memory : float, optional
+        The most bytes to hold on the device, inputs included. By default, what is free. Total
+        variation on a volume that does not fit is solved in slabs.
 
     Returns
     -------
@@ -168,7 +179,7 @@ def tv(
     """
     call, model = Call("tv", options, b, home_of(A)), Noise(weights, noise, background)
     prior = TV(isotropic, spacing, channel_axis)
-    return _minimise(call, A, b, lam, sigma, prior, model, shape, nonneg, real)
+    return _minimise(call, A, b, lam, sigma, prior, model, shape, nonneg, real, memory)
 
 
 @with_options(START)
@@ -181,6 +192,7 @@ def analysis(
     sigma: float | None = None,
     nonneg: bool = False,
     weights: Any = None,
+    memory: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Sparsity under a transform T: minimise ½‖Ax − b‖² + λ‖Tx‖₁.
@@ -205,6 +217,9 @@ def analysis(
         Whether x is real and not negative.
     weights : array, optional
         In the shape of b. They multiply the squares of the misfit, and zero drops a measurement.
+    memory : float, optional
+        The most bytes to hold on the device, inputs included. By default, what is free. Total
+        variation on a volume that does not fit is solved in slabs.
 
     Returns
     -------
@@ -223,7 +238,9 @@ def analysis(
     call = Call("analysis", options, b, home_of(A))
     if transform is None:
         raise TypeError("transform is None; pass a matrix or an operator, or call lasso.")
-    return _minimise(call, A, b, lam, sigma, L1(transform), Noise(weights), None, nonneg, False)
+    return _minimise(
+        call, A, b, lam, sigma, L1(transform), Noise(weights), None, nonneg, False, memory
+    )
 
 
 def _minimise(
@@ -237,14 +254,22 @@ def _minimise(
     shape: Any,
     nonneg: bool,
     real: bool,
+    memory: float | None,
 ) -> Result:
     nonneg, real = checks.flag("nonneg", nonneg), checks.flag("real", real)
     lam, sigma = penalised.check_balance(b, lam, sigma)
     if model.counted and sigma is not None:
         raise ValueError("sigma cannot bound the misfit of noise='poisson'; pass lam, or 'auto'.")
-    with call.active():
+    with call.active(), ExitStack() as stack:
         prior = priors.checked(prior, nonneg or model.counted, call.device)
         real = real or priors.needs_real(prior)
+        request = Request(A, b, lam, sigma, prior, model, shape, real)
+        needed, room = budget.room_for(call, request, memory)
+        if needed > room:
+            cut = budget.in_slabs(call, request, needed, room, memory is not None, DEFAULT_TOL, tv)
+            if cut is not None:
+                return cut
+        stack.enter_context(past.within(room - needed))
         A, misfit, dtype = measurements(call, A, b, model, shape, real, pack=True)
         layout = priors.layout_of(prior, A.ishape)
         A, start = layout.seen_by(A), call.start(layout.given, dtype)

@@ -20,6 +20,23 @@ def host_limit() -> float:
     return min(*limits, *_control_group_limits(), inf)
 
 
+def host_free() -> float:
+    """In bytes: what the system can give without swapping, within the process's limit."""
+    free, resident = inf, 0
+    with suppress(OSError, ValueError, IndexError):  # only Linux says
+        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return min(free, host_limit() - resident)
+
+
+def in_units(size: float) -> str:
+    """Bytes, as in "1.5 GiB"."""
+    for power, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB")):
+        if size >= 2**power:
+            return f"{size / 2**power:,.1f} {unit}"
+    return f"{size / 2**10:,.1f} KiB"
+
+
 def _control_group_limits() -> Iterator[int]:
     """Linux's, in either version, of this process's group and of those around it."""
     lines = []

@@ -179,6 +179,20 @@ class _Stream(NamedTuple):
         return 0, self.pointer  # after the version of the protocol
 
 
+def free_bytes(index: int) -> float:
+    """With what CuPy's pool keeps idle, and within that pool's limit."""
+    with cupy().cuda.Device(index) as device:
+        pool = cupy().get_default_memory_pool()
+        free = device.mem_info[0] + pool.free_bytes()
+        return float(min(free, limit - pool.used_bytes()) if (limit := pool.get_limit()) else free)
+
+
+def side_stream(index: int) -> Any:
+    """A stream whose work runs beside that of the default one."""
+    with cupy().cuda.Device(index):
+        return cupy().cuda.Stream(non_blocking=True)
+
+
 def upload(array: Any, index: int) -> Any:
     """Copy a dense or sparse array, from the host or another GPU, to GPU `index`."""
     with cupy().cuda.Device(index_of(array) if holds(array) else index):

@@ -51,6 +51,10 @@ class Device:
             return capacity.host_limit()
         return float(cuda.cupy().cuda.Device(self.index).mem_info[1])
 
+    def free(self) -> float:
+        """The bytes that new arrays can take."""
+        return capacity.host_free() if self.index is None else cuda.free_bytes(self.index)
+
     def synchronize(self) -> None:
         if self.index is not None:
             cuda.cupy().cuda.Device(self.index).synchronize()

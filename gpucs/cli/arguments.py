@@ -44,6 +44,12 @@ def _spacing(text: str) -> tuple[float, ...]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers like 3,1,1") from None
 
 
+def _bytes(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d+\.?\d*)\s*([KMGT])i?B?", text, re.IGNORECASE)):
+        raise argparse.ArgumentTypeError(f"{text!r} is no size; write it as in 8G or 500M")
+    return float(match[1]) * 1024.0 ** (1 + "KMGT".index(match[2].upper()))
+
+
 def _coil_axis(text: str) -> int | str:
     if not re.fullmatch(r"none|-?\d+", text):
         raise argparse.ArgumentTypeError(f"{text!r} is neither an axis nor 'none'")
@@ -275,3 +281,10 @@ def _stacks(sub: argparse.ArgumentParser) -> None:
     add("--stack-axis", type=int, metavar="K", help="solve each slice along this axis of an array")
     add("--scheduler", metavar="ADDRESS", help="of your own cluster; by default a local one starts")
     add("--workers", type=int, metavar="N", help="the number of processes of the local cluster")
+
+    about = "A volume that does not fit is solved in slabs, with one duality gap for all of it."
+    example = "scan.nxs --nonneg --joined -o volume.zarr"
+    add = _group(sub, "large volumes", about, example).add_argument
+    add("--memory", type=_bytes, metavar="8G", help="the most to hold on a device (what is free)")
+    add("--joined", action="store_true", help="one volume on Dask, and not its slices apart")
+    add("--slab", type=int, metavar="N", help="the slices in a slab (the most that fit)")

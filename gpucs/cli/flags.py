@@ -20,7 +20,10 @@ NEEDS = {  # flags that mean something only beside one of some others
     **dict.fromkeys(scans.COILS, [FOURIER, SCAN]),
     **dict.fromkeys(scans.SPOKES, ["--trajectory", SCAN]),
     **dict.fromkeys(set(scans.CT) - {"shape"}, [RADON, SCAN]),
-    **dict.fromkeys(("scheduler", "workers"), ["--stack-axis", "a scan and -o OUT.zarr"]),
+    **dict.fromkeys(
+        ("scheduler", "workers"), ["--stack-axis", "a scan and -o OUT.zarr", "--joined"]
+    ),
+    "slab": ["--joined"],
     **dict.fromkeys(("noise", "real"), [*GRID_PRIORS, "--prior low-rank"]),
     "spacing": GRID_PRIORS,
     **dict.fromkeys(("stack_axis", "weights", "axes"), ["--operator", "--matrix"]),
@@ -69,6 +72,7 @@ def check_flags(arguments: Namespace) -> None:
         if name in values and not is_harmless and given.isdisjoint(needs):
             flag = name.replace("_", "-")
             raise ValueError(f"--{flag} works only with {' or '.join(needs)}; leave it out.")
+    _check_volume_flags(a)
     if scan and a.operator is not None:
         _require_plain_projections(values)
     if a.matrix is not None and a.shape is None and a.prior != "l1":
@@ -91,6 +95,20 @@ def check_flags(arguments: Namespace) -> None:
         raise ValueError("--preview has no gap to store or plot; write it to a file such as .tif.")
     if a.whiten is True and not scan:
         raise ValueError("DATA has no noise scan of its own; name a file of noise after --whiten.")
+
+
+def _check_volume_flags(a: Namespace) -> None:
+    if a.memory is not None and (a.prior == "l1" or a.preview or (is_store(a) and not a.joined)):
+        raise ValueError("--memory cannot bound --prior l1, --preview or a stack; leave it out.")
+    if not a.joined:
+        return
+    if not is_store(a):
+        raise ValueError("--joined keeps its volume in a store; end the name after -o with .zarr.")
+    for name in ("stack_axis", "sigma", "plot", "matrix"):
+        if getattr(a, name) is not None:
+            raise ValueError(f"--joined cannot honour --{name.replace('_', '-')}; leave it out.")
+    if a.prior != "tv":
+        raise ValueError(f"--prior {a.prior} cannot be cut into slabs, as --joined needs; use tv.")
 
 
 def _require_plain_projections(values: dict[str, Any]) -> None:

@@ -9,10 +9,12 @@ from gpucs.cli.flags import is_scan
 from gpucs.instruments import Measurement
 from gpucs.operators import Sense
 from gpucs.operators.map_sets import SenseOfSets
+from gpucs.slabs.described import CUTS, unmasked
 
 # The least that a solve was seen to hold at its peak, in bytes. The certificate sets that peak, and
 # works in double precision whatever the data's is.
 A_VOXEL, A_VOXEL_AND_AXIS, A_BOUNDED_VOXEL, A_MEASUREMENT, A_COIL_VOXEL = 48, 16, 40, 24, 32
+SLAB_IMAGES, SLAB_BOUNDED_IMAGES, SLAB_MEASUREMENTS = 7, 2, 3  # arrays of the type of b
 IF_COMPLEX, FOR_A_PREVIEW = 1.5, 0.2
 SIZING = "shape", "detector_size", "trajectory", "psf", "matrix"  # flags that set the size of x
 
@@ -31,10 +33,31 @@ def needed(arguments: Namespace, measurement: Measurement, joined: int = 1) -> f
     return joined * size * (FOR_A_PREVIEW if arguments.preview else 1)
 
 
+def _in_slabs(arguments: Namespace, measurement: Measurement, joined: int) -> float | None:
+    """The bytes that the host holds for a solve in slabs, or None if it cannot be cut."""
+    A, b = unmasked(measurement.A)[0], measurement.b
+    is_volume = len(A.ishape) + (joined > 1) == 3 and type(A) in CUTS
+    if not is_volume or arguments.prior != "tv" or arguments.sigma is not None or arguments.preview:
+        return None
+    images = SLAB_IMAGES + SLAB_BOUNDED_IMAGES * (arguments.nonneg or arguments.noise == "poisson")
+    return float(joined * (images * A.shape[1] + SLAB_MEASUREMENTS * b.size) * b.dtype.itemsize)
+
+
+def _require_room_for_slabs(size: float, grid: str) -> None:
+    if size > CPU.memory():
+        raise MemoryError(
+            f"{grid} need over {_gib(size)} as one volume, even in slabs, but there are "
+            f"{_gib(CPU.memory())} of memory. End the name after -o with .zarr, to solve them "
+            "apart; with --joined too, they stay one volume, on disk."
+        )
+
+
 def require_room(arguments: Namespace, measurement: Measurement, count: int) -> None:
     """For one solve, and the pictures of `count`."""
     solve, device = needed(arguments, measurement), select(chosen(arguments))
     pictures = float(count * math.prod(measurement.shape) * measurement.b.dtype.itemsize)
+    if (cut := _in_slabs(arguments, measurement, 1)) is not None and cut <= CPU.memory():
+        solve = cut if device == CPU else 0.0
     if solve > device.memory():
         flags = [f"--{name.replace('_', '-')}" for name in SIZING if getattr(arguments, name)]
         cause = (
@@ -43,7 +66,7 @@ def require_room(arguments: Namespace, measurement: Measurement, count: int) -> 
         raise MemoryError(
             f"{' with '.join(flags) or cause} makes x {'x'.join(map(str, measurement.A.ishape))}, "
             f"whose solve needs over {_gib(solve)}, but {device} has {_gib(device.memory())} of "
-            "memory. Make it smaller, or solve it in parts, as --stack-axis does."
+            "memory. Make it smaller, or solve it in parts, as --stack-axis and --joined do."
         )
     if (total := 2 * pictures + (solve if device == CPU else 0)) > CPU.memory() and count > 1:
         raise MemoryError(
@@ -56,8 +79,12 @@ def require_room_for_volume(arguments: Namespace, measurement: Measurement, coun
     """`measurement` is that of one of its slices."""
     require_room(arguments, measurement, 1)
     device = select(chosen(arguments))
-    if (solve := needed(arguments, measurement, count)) > device.memory():
-        grid = "x".join(map(str, measurement.A.ishape))
+    grid = "x".join(map(str, measurement.A.ishape))
+    if (cut := _in_slabs(arguments, measurement, count)) is not None:
+        _require_room_for_slabs(
+            cut, f"{count} slices of {'--shape ' if arguments.shape else ''}{grid}"
+        )
+    elif (solve := needed(arguments, measurement, count)) > device.memory():
         raise MemoryError(
             f"{count} slices of {'--shape ' if arguments.shape else ''}{grid} need over "
             f"{_gib(solve)} as one volume, but {device} has {_gib(device.memory())} of memory. End "

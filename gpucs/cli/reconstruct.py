@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 
 from gpucs.backend import status
-from gpucs.cli import flags, memory, model, parts, recording, settings, stack
+from gpucs.cli import flags, memory, model, parts, recording, settings, stack, volume
 from gpucs.cli.outcome import say
 from gpucs.cli.preview import Preview
 from gpucs.cli.solving import Run, first_sound
@@ -22,10 +22,15 @@ def run(arguments: Namespace) -> int:
 
 def _array(arguments: Namespace) -> int:
     data = recording.opened(arguments)
+    if arguments.joined:
+        return volume.of_array(arguments, data)
     if arguments.stack_axis is not None:
         return stack.of_array(arguments, data)
     if flags.is_store(arguments):
-        raise ValueError("A .zarr store holds a stack; say where its slices lie with --stack-axis.")
+        raise ValueError(
+            "A .zarr store holds a stack; say where its slices lie with --stack-axis. "
+            "For one volume, pass --joined."
+        )
     return _in_turn(arguments, parts.of_array(arguments, data))
 
 
@@ -33,9 +38,11 @@ def _scan(arguments: Namespace) -> int:
     scan = model.open_scan(arguments)
     for note in scan.notes:
         say(note)
+    if arguments.joined:
+        return volume.of_scan(arguments, scan)
     if scan.cone and flags.is_store(arguments):
         raise ValueError(
-            "A cone beam's slices cannot be solved apart; write to a file such as .tif."
+            "A cone beam's slices cannot be solved apart; pass --joined, or write to a .tif."
         )
     if flags.is_store(arguments):
         return stack.of_scan(arguments, scan)

@@ -22,10 +22,17 @@ CUBE = 1.05  # the ratio of a voxel's sides, up to which it is one
 
 
 def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
-    """A stack's store records these, so a flag that was not given adds nothing to them."""
     is_kspace = arguments.operator in ("fourier", None) and measurement.A.is_complex
     if arguments.prior == "low-rank" and is_kspace and not arguments.preview:
         _require_frames(arguments, measurement)
+    found = plain_options(arguments)
+    if arguments.prior == "wavelet":
+        found["transform"] = _wavelets(measurement, arguments.undecimated)
+    return found
+
+
+def plain_options(arguments: Namespace) -> dict[str, Any]:
+    """A stack's store records these, so a flag that was not given adds nothing to them."""
     names = ("lam", "sigma", "method", "tol", "max_iter", "max_time")
     found = {name: getattr(arguments, name) for name in names}
     found |= {"device": chosen(arguments), "progress": sys.stderr.isatty()}
@@ -33,8 +40,8 @@ def options(arguments: Namespace, measurement: Measurement) -> dict[str, Any]:
         found["lam"] = "auto"
     if has_own_weights(arguments):
         found["weights"] = "auto"
-    if arguments.prior == "wavelet":
-        found["transform"] = _wavelets(measurement, arguments.undecimated)
+    if arguments.memory is not None:
+        found["memory"] = arguments.memory
     if SOLVERS[arguments.prior] == "solve":
         found["prior"] = _prior(arguments.prior)
     if arguments.prior != "wavelet" or arguments.nonneg:

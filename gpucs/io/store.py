@@ -5,7 +5,7 @@ import secrets
 import shutil
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from gpucs.errors import require
 from gpucs.io.axes import Axes
 
 FORMAT = 2
+VOLUME_FORMAT = 3  # see volume_store.py
 STATUSES = ("pending", "converged", "max_iter", "max_time", "stalled", "failed")
 NUMBERS = ("gap", "objective", "lam", "iterations", "seconds")
 SKETCH = 4, 3  # its shape
@@ -43,6 +44,8 @@ class Store:
             raise ValueError(
                 f"{path} exists and is not a gpucs store; choose another path."
             ) from error
+        if self.format == VOLUME_FORMAT:
+            raise ValueError(f"{path} holds one volume, and not a stack; choose another path.")
         if self.format not in range(1, FORMAT + 1):
             raise ValueError(
                 f"{path} has format {self.format}, which needs a later version of gpucs."
@@ -56,22 +59,8 @@ class Store:
     def __len__(self) -> int:
         return int(self.arrays["status"].shape[0])
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """The system's own lock on a file, which ends with the process however that does."""
-        locket = require("locket", "dask", "A stack")
-        file = self.path.resolve() / "status" / "lock"  # Zarr warns of strangers in a group
-        with ExitStack() as stack:
-            try:
-                stack.enter_context(locket.lock_file(str(file), timeout=0))
-            except locket.LockError:
-                raise ValueError(
-                    f"{self.path} is in use by another run. Let that end, or use another store."
-                ) from None
-            except OSError as error:
-                message = f"{self.path} cannot be locked ({error}); run one call on it at a time."
-                warnings.warn(message, stacklevel=4)
-            yield
+    def locked(self) -> AbstractContextManager[None]:
+        return locked(self.path)
 
     def set_origin(self, origin: dict[str, Any]) -> None:
         if origin != self.origin:
@@ -92,9 +81,7 @@ class Store:
         self.group.attrs["estimates"] = {"values": values, "arrays": list(arrays)}
 
     def set_axes(self, axes: Axes) -> None:
-        affine = None if axes.affine is None else np.asarray(axes.affine).tolist()
-        each = [axis._asdict() for axis in axes]
-        self.group.attrs["axes"] = {"each": each, "unit": axes.unit, "affine": affine}
+        self.group.attrs["axes"] = axes_as_json(axes)
 
     def probe(self, name: str) -> Array | None:
         """A product of an operator, if the store has all of it."""
@@ -150,6 +137,29 @@ class Store:
 
     def mark(self, index: int, status: str) -> None:
         self.arrays["status"][index] = STATUSES.index(status)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """The system's own lock on a file, which ends with the process however that does."""
+    locket = require("locket", "dask", "A stack")
+    file = path.resolve() / "status" / "lock"  # Zarr warns of strangers in a group
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locket.lock_file(str(file), timeout=0))
+        except locket.LockError:
+            raise ValueError(
+                f"{path} is in use by another run. Let that end, or use another store."
+            ) from None
+        except OSError as error:
+            message = f"{path} cannot be locked ({error}); run one call on it at a time."
+            warnings.warn(message, stacklevel=4)
+        yield
+
+
+def axes_as_json(axes: Axes) -> dict[str, Any]:
+    affine = None if axes.affine is None else np.asarray(axes.affine).tolist()
+    return {"each": [axis._asdict() for axis in axes], "unit": axes.unit, "affine": affine}
 
 
 def format_at(path: Path) -> int | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucs.backend import Array, cast, device_of, linalg, namespace, real_type
+from gpucs.backend import Array, Shape, cast, device_of, linalg, namespace, real_type
 from gpucs.operators import Operator
 from gpucs.operators.bases import FOURIER, Basis
 
@@ -21,26 +21,40 @@ FLOOR = 1e-7  # of C's peak; single precision resolves no less
 
 def majoriser(A: Operator, basis: Basis, like: Array) -> Array:
     """The eigenvalues of C, from products in the type of the measurements `like`."""
+    return from_knots(at_knots(A, basis, like), A.ishape, basis, like)
+
+
+def at_knots(A: Operator, basis: Basis, like: Array) -> Array:
+    """The same at a few coefficients along each axis, which takes little room."""
     xp, dims = namespace(like), len(A.ishape)
     hats = [_Hats(n, basis == FOURIER, like) for n in A.ishape]
 
     def sizes(c: Array) -> Array:
         return _along_each_axis([h.means for h in hats], cast(abs(c), np.float64) ** 2) ** 0.5
 
-    def spread(values: Array) -> Array:
-        values = xp.maximum(values, FLOOR * xp.max(values) + np.finfo(np.float64).tiny)
-        return _along_each_axis([h.lines for h in hats], values)
-
     noise = np.random.default_rng(0).standard_normal(A.oshape, np.float32)
     image = basis.forward(A.adjoint(cast(device_of(like).put(noise), like.dtype)), dims, True)
-    values = spread(sizes(image))
+    knots = sizes(image)
     for _ in range(TURNS):
-        v = cast(image / values, image.dtype)
+        v = cast(image / _spread(knots, hats), image.dtype)
         before = sizes(v)
         v = _in_domain(basis.inverse(v, dims, True), A, like)
         image = basis.forward(A.adjoint(A.forward(v)), dims, True)  # too few to repay `normal`
-        values = spread(sizes(image) / (before + 1e-4 * xp.max(before) + (before == 0)))
-    return cast(values, real_type(like.dtype))
+        knots = sizes(image) / (before + 1e-4 * xp.max(before) + (before == 0))
+    return knots
+
+
+def from_knots(knots: Array, shape: Shape, basis: Basis, like: Array) -> Array:
+    """At every coefficient. One knot along an axis stands for all of it."""
+    hats = [_Hats(n, basis == FOURIER, like) for n in shape]
+    knots = knots + namespace(knots).zeros(tuple(h.lines.shape[1] for h in hats))
+    return cast(_spread(knots, hats), real_type(like.dtype))
+
+
+def _spread(knots: Array, hats: list["_Hats"]) -> Array:
+    xp = namespace(knots)
+    knots = xp.maximum(knots, FLOOR * xp.max(knots) + np.finfo(np.float64).tiny)
+    return _along_each_axis([h.lines for h in hats], knots)
 
 
 def _in_domain(x: Array, A: Operator, like: Array) -> Array:

@@ -85,6 +85,10 @@ class Convolution(Operator):
             self._gains, self.norm = Constant(gains), float(xp.max(xp.abs(gains)))
         self.norm *= 3 ** (len(shape) / 2) if mode == "reflect" else 1  # a pixel's copies
 
+    @property
+    def kernel(self) -> Array:
+        return self._kernel.array
+
     def _lay_out(self, kernel: Shape) -> None:
         """Every mode is a circular convolution on a grid that holds x, and then a crop."""
         sides, zeros = np.array(self.ishape), np.zeros(len(kernel), int)

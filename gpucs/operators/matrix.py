@@ -145,5 +145,6 @@ class Matrix(Operator):
         return Matrix(linalg.csr(roots, places[:-1], places, (roots.size,) * 2) @ entries)
 
     def rows(self, keep: Array) -> Operator:
-        keep = device_of(self.home).put(keep)
-        return Matrix(self.entries(keep)[namespace(keep).nonzero(keep)[0]])
+        with (device := device_of(self.home)).active():
+            keep = device.put(keep)
+            return Matrix(self.entries(keep)[namespace(keep).nonzero(keep)[0]])

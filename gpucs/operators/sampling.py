@@ -143,6 +143,15 @@ class Mask(Sampled):
     basis = PIXELS
     is_white = True
 
+    @property
+    def indices(self) -> Array:
+        """The flat places of its samples."""
+        return self._indices.array
+
+    @property
+    def is_weighted(self) -> bool:
+        return self._factors is not None
+
     def direct(self, b: Array) -> Array:
         """Holes are filled from their surroundings, unless they are complex, as in k-space."""
         x = super().direct(b)

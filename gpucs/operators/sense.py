@@ -96,6 +96,15 @@ class Sense(Operator):
                 raise ValueError("coords count from the centre of k-space; leave out centered.")
             self._maps = Constant(cast(maps, complex_type(maps.dtype)))
 
+    @property
+    def maps(self) -> Array:
+        return self._maps.array
+
+    def stages_across_and_along(self) -> tuple[Any, Any] | None:
+        """The transforms across the first axis and along it, if it is measured in whole lines."""
+        stages = self._samples.stages if isinstance(self._samples, _Grid) else ()
+        return (stages[0], stages[1]) if len(stages) == 2 else None
+
     def _batches(self, like: Array) -> Iterator[tuple[slice, Array]]:
         """Some coils, and their maps. A large volume has no room for all the coils' images, nor
         for a copy of its maps in double precision.

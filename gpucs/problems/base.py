@@ -32,6 +32,7 @@ class Certificate:
     constrained: bool = False  # then points rank by gap, as a lower objective may be no better
     exhausted: bool = False  # whether all that is left of the gap comes of rounding x to its type
     unit: float = 1.0  # of `tol`
+    is_the_only_x: bool = False  # whether earlier ones are gone, as there is no room for two
 
     @property
     def gap(self) -> float:

@@ -152,11 +152,15 @@ class Counts(Misfit):
         means = self.counts - residual()
         least, most = float(self.xp.min(means)), float(self.xp.max(means))
         if least < -self.NEGLIGIBLE - 256 * rounding * abs(most):
-            raise ValueError(
-                f"A has negative entries, with which the fit gives a count of zero the negative "
-                f"mean {least:.3g}. noise='poisson' needs Ax + background ≥ 0: clip A or its PSF "
-                "at zero, or pass the true background."
-            )
+            raise self.negative_mean(least)
+
+    @staticmethod
+    def negative_mean(least: float) -> ValueError:
+        return ValueError(
+            f"A has negative entries, with which the fit gives a count of zero the negative mean "
+            f"{least:.3g}. noise='poisson' needs Ax + background ≥ 0: clip A or its PSF at zero, "
+            "or pass the true background."
+        )
 
     def value(self, r: Array) -> float:
         share = r * self._inverse.array  # 1 − μ/n

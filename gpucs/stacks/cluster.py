@@ -86,6 +86,54 @@ def _set_environment(values: dict[str, str | None]) -> None:
         os.environ.update({} if value is None else {name: value})
 
 
+@contextmanager
+def connected(scheduler: Any, environments: list[dict[str, str]]) -> Iterator[Any]:
+    """The user's Client, one for their address, or one for a new local cluster."""
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+    elif scheduler is None:
+        with local_client(environments) as client:
+            yield client
+    else:
+        with distributed.Client(scheduler, set_as_default=False) as client:
+            yield client
+
+
+class Team:
+    """Within a `with`, every worker holds the job."""
+
+    def __init__(self, client: Any, job: Callable[[Any], Any], threads_each: int) -> None:
+        self.client, self.shared = client, _Shared(job, threads_each)
+        self.name = f"gpucs-{secrets.token_hex(6)}"
+
+    def __enter__(self) -> "Team":
+        self.client.register_plugin(self.shared, name=self.name)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.client.unregister_worker_plugin(self.name)
+
+    def submit(self, item: Any) -> Any:
+        return self.client.submit(_work, self.name, item, pure=False)
+
+    def map(self, items: Iterable[Any]) -> list[Any]:
+        """job(item) for each. Dask runs it again if its worker dies.
+
+        After Ctrl-C it lets the tasks end, so that none still writes when the caller goes on.
+        """
+        futures = [self.submit(item) for item in items]
+        try:
+            results = self.client.gather(futures)
+        except KeyboardInterrupt:
+            distributed.wait(futures)
+            raise
+        finally:
+            self.client.cancel([future for future in futures if not future.done()])
+        for error in (result for result in results if isinstance(result, ValueError)):
+            raise error
+        return list(results)
+
+
 def run_all(
     job: Callable[[Any], Any],
     scheduler: Any,
@@ -98,15 +146,9 @@ def run_all(
     Only a few items for each worker are read ahead, so memory does not grow with their count.
     """
     with ExitStack() as stack:
-        client = scheduler
-        if scheduler is None:
-            client = stack.enter_context(local_client(environments))
-        elif not isinstance(scheduler, distributed.Client):
-            client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
-        name = f"gpucs-{secrets.token_hex(6)}"
+        client = stack.enter_context(connected(scheduler, environments))
+        team = stack.enter_context(Team(client, job, threads_each))
         labels: dict[Any, Any] = {}
-        client.register_plugin(_Shared(job, threads_each), name=name)
-        stack.callback(client.unregister_worker_plugin, name)
         stack.callback(lambda: client.cancel(list(labels)))
         running = distributed.as_completed(loop=client.loop)
         ahead = 3 * max(1, sum(client.nthreads().values()))
@@ -117,7 +159,7 @@ def run_all(
             return label, error or future.result()
 
         for label, item in items:
-            future = client.submit(_work, name, item, pure=False)
+            future = team.submit(item)
             labels[future] = label
             running.add(future)
             if len(labels) >= ahead:

@@ -11,6 +11,7 @@ from gpucs import checks
 from gpucs.backend import Array, is_sparse, to_host
 from gpucs.instruments.base import Measurement, Model
 from gpucs.io.store import Store
+from gpucs.io.volume_store import VolumeStore
 from gpucs.operators import Operator, as_operator
 from gpucs.operators.foreign import is_operator
 from gpucs.operators.sizes import column_sizes
@@ -22,7 +23,7 @@ ESTIMATED_ALIKE = 1e-4  # the same for an operator that is estimated from a slic
 PRIMES = 9973, 7919, 6007
 
 
-def refusal(store: Store, cause: str | int) -> ValueError:
+def refusal(store: Store | VolumeStore, cause: str | int) -> ValueError:
     """`cause` is a setting that differs, or a slice."""
     made = f"with a different {cause}"
     if isinstance(cause, int):
@@ -97,9 +98,7 @@ class Origin:
 
     def require_same(self, store: Store) -> None:
         """Refuse a store of other settings. One that lacks the operators' probes gets them."""
-        for name in sorted((self.record.keys() | store.origin.keys()) - set(LIMITS)):
-            if not _same(store.origin.get(name), self.record.get(name)):
-                raise refusal(store, name)
+        require_same_record(store, self.record)
         missing = {}
         for name, operator in self.operators.items():
             for side, product, allowed in _probes(operator):
@@ -115,8 +114,16 @@ class Origin:
         return any(old != new and (old is None or new is None or new > old) for old, new in pairs)
 
 
+def require_same_record(store: Store | VolumeStore, record: dict[str, Any]) -> None:
+    for name in sorted((record.keys() | store.origin.keys()) - set(LIMITS)):
+        if not _same(store.origin.get(name), record.get(name)):
+            raise refusal(store, name)
+
+
 def _same(old: Any, new: Any) -> bool:
     if all(isinstance(each, dict) and "sums" in each for each in (old, new)):
+        if len(old["sums"]) != len(new["sums"]):
+            return False
         difference = np.linalg.norm(np.subtract(old["sums"], new["sums"]))
         return bool(
             old["shape"] == new["shape"] and difference <= ALIKE * np.linalg.norm(old["sums"])

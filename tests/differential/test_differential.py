@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from gpucs.driver import Run
+from tests.differential import slabs
 from tests.differential.cases import draw
 from tests.differential.judge import verdict
 
@@ -26,6 +27,24 @@ def test_no_result_is_false_and_few_end_short(request, any_prior):
     print(dict(seen), f"at the defaults: {at_defaults}; short: {short}")
     assert len(short) <= 0.002 * solves, short
     assert seen["unjudged"] + seen["refused"] <= 0.1 * solves + 1
+
+
+def test_no_result_in_slabs_is_false(request):
+    """One solve in ten."""
+    first, solves = (request.config.getoption(name) for name in ("first_seed", "solves"))
+    seeds = {}
+    for seed in range(first, first + -(-solves // 10)):
+        case, cut = slabs.draw(seed)
+        try:
+            with cut:
+                kind, result = verdict(case)
+        except Exception as error:
+            error.add_note(f"Repeat it with --first-seed {seed} --solves 1.")
+            raise
+        assert "slabs" in result.method
+        seeds.setdefault(kind, []).append(seed)
+    print({kind: len(each) for kind, each in seeds.items()})
+    assert len(seeds.get("short", [])) <= 0.0002 * solves, seeds["short"]
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def test_a_synchrotron_file_with_dead_pixels(run, monkeypatch):
     code, _, err = run(f"{line} -o x.tif")
     assert code == 0 and "leaving out 61 " in err and relative(load("x.tif"), VOLUME) < 0.05
     with monkeypatch.context() as patch:
-        patch.setattr(memory, "needed", lambda arguments, measurement, joined=1: joined**99)
+        patch.setattr(memory, "SLAB_IMAGES", 1e99)
         assert ".zarr" in run(f"{line} -o x.tif")[2]
     assert run(f"{line} --workers 1 -o x.zarr")[0] == 0
     assert relative(zarr.open_group("x.zarr")["x"][:], VOLUME) < 0.05

@@ -140,6 +140,25 @@ class PlanCache:
         machine.counts["plans cleared"] += 1
 
 
+class Stream:
+    """Its work is done at once."""
+
+    __slots__ = ()
+
+    def __init__(self, *, non_blocking):
+        pass
+
+    def synchronize(self):
+        pass
+
+
+class MemoryPool:
+    """It keeps nothing, and has no limit."""
+
+    __slots__ = ()
+    free_bytes = used_bytes = get_limit = staticmethod(lambda: 0)
+
+
 def _aligned(transform):
     def call(x, **keywords):
         assert x.data.ptr % (2 * x.real.dtype.itemsize) == 0, "cuFFT wants the alignment of complex"
@@ -181,10 +200,12 @@ def modules():
         __version__="0",
         ndarray=ndarray,
         RawModule=RawModule,
+        get_default_memory_pool=MemoryPool,
         from_dlpack=lambda array: array.__dlpack__(),
         fft=SimpleNamespace(config=SimpleNamespace(get_plan_cache=lambda: plans)),
         cuda=SimpleNamespace(
             Device=Device,
+            Stream=Stream,
             runtime=runtime,
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
         ),

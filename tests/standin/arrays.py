@@ -112,7 +112,7 @@ class _OnDevice:
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
-    def get(self):
+    def get(self, stream=None):
         machine.counts.update(("downloads", "waits"))
         return self._host.copy()
 
@@ -152,6 +152,11 @@ class ndarray(_OnDevice):
     sum, max, min = map(_method, ("sum", "max", "min"))
     __float__, __int__, __bool__ = map(_read, (float, int, bool))
     item = _read(np.ndarray.item)
+
+    def set(self, arr, stream=None):
+        assert (arr.shape, arr.dtype) == (self.shape, self.dtype) and self.flags.c_contiguous
+        machine.counts["uploads beside the steps" if stream else "uploads"] += 1
+        unwrap(self)[...] = arr
 
     def tolist(self):
         assert self._host.size <= 3 * 2048, "only the partial sums of blocks are read so"

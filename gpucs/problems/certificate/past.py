@@ -11,7 +11,9 @@ B = AᴴZ,
 Only the lowest frequencies of B are kept, so Aᴴy must be computed again afterwards.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,6 +40,19 @@ MOST_BYTES = 2**26  # a large problem keeps fewer differences, or none
 FEWEST_FREQUENCIES = 8  # along an axis
 
 
+_spare: ContextVar[float] = ContextVar("spare bytes", default=MOST_BYTES)
+
+
+@contextmanager
+def within(spare: float) -> Iterator[None]:
+    """Let no past take more than so many bytes."""
+    token = _spare.set(max(spare, 0.0))
+    try:
+        yield
+    finally:
+        _spare.reset(token)
+
+
 class Span(NamedTuple):
     """Z, and the frequencies of B in `box`, each with a row of reals for each difference."""
 
@@ -56,7 +71,7 @@ class Past:
 
     def __init__(self, v: Array, shape: Shape, measured: Callable[[Array], Array] | None) -> None:
         self.box = tuple(slice(max(FEWEST_FREQUENCIES, n // TUNING.lowest)) for n in shape)
-        self.room = min(TUNING.most, MOST_BYTES // v.nbytes - 1)
+        self.room = min(TUNING.most, int(min(MOST_BYTES, _spare.get()) // v.nbytes) - 1)
         self.measured = measured
         self._shape, self._dtype = v.shape, v.dtype
         self._count = self._steps = 0
