@@ -36,16 +36,21 @@ class Smaller(NamedTuple):
 
 
 def smaller(problem: Penalised) -> Smaller | None:
-    """For total variation along every axis, if the image is large and A has a faithful copy."""
+    """For total variation, if the image is large and A has a faithful copy.
+
+    Binning would mix the images along a free axis, such as MRI's sets of maps, but bands do not.
+    """
     if not isinstance(problem, Analysis) or (term := problem.prior.sole_norm) is None:
         return None
-    shape = problem.A.ishape
-    if (
-        problem.A.shape[1] < FEWEST_PIXELS * 2 ** len(shape)
-        or min(shape) < 2 * FEWEST_ALONG_AN_AXIS
-    ):
+    if not term.fused:
         return None
-    if not (term.fused and term.stencil.is_connected) or (half := problem.A.reduced()) is None:
+    shape, stencil = problem.A.ishape, term.stencil
+    sides = shape if stencil.is_connected else [shape[k] for k in stencil.differenced_axes]
+    if problem.A.shape[1] < FEWEST_PIXELS * 2 ** len(sides):
+        return None
+    if min(sides, default=0) < 2 * FEWEST_ALONG_AN_AXIS or (half := problem.A.reduced()) is None:
+        return None
+    if half.is_binned and not stencil.is_connected:
         return None
 
     xp, misfit, A = problem.xp, problem.misfit, half.A

@@ -9,7 +9,9 @@ from PIL import Image
 
 import gpucs
 from gpucs import operators as ops
+from gpucs.balance import smaller
 from gpucs.balance.noise import white_level
+from gpucs.operators.map_sets import SenseOfSets
 from gpucs.phantoms import low_frequency_mask, shepp_logan
 
 SCENE = 0.2 + 0.6 * scipy.ndimage.gaussian_filter(shepp_logan(96), 0.6)
@@ -92,3 +94,16 @@ def test_it_does_not_fit_the_errors_of_the_voxels():
     ball = (7.3 - np.linalg.norm(np.indices(A.ishape) - 9.5, axis=0)).clip(0, 1)
     x = gpucs.tv(A, b, "auto", nonneg=True, tol=0.01).x
     assert np.linalg.norm(x - ball) < 0.083 * np.linalg.norm(ball)
+
+
+def test_sets_of_maps_choose_lam_on_bands_of_their_images(monkeypatch, rng):
+    u, v = np.mgrid[-1:1:96j, -1:1:96j]
+    maps = np.exp(1j * np.stack([u, v, -u, -v])) / 2
+    lines = (np.arange(96) % 2 == 0) | (abs(np.arange(96) - 48) < 8)
+    A = SenseOfSets([maps, maps * [[[1]], [[-1]], [[1]], [[-1]]]], np.tile(lines, (96, 1)))
+    b = A @ np.stack([SCENE, SCENE.T / 2]) + 0.02 * rng.standard_normal((*A.oshape, 2)) @ [1, 1j]
+    options = {"spacing": (np.inf, 1, 1), "tol": 0.1}
+    whole = gpucs.tv(A, b, "auto", **options).lam
+    monkeypatch.setattr(smaller, "FEWEST_PIXELS", 4000)
+    bands = gpucs.tv(A, b, "auto", **options).lam
+    assert bands != whole and 0.5 < bands / whole < 2
