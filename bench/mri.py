@@ -1,17 +1,15 @@
 """MRI from file to image, beside BART and SigPy."""
 
 import shutil
-import subprocess
-import tempfile
+import time
 from functools import cache, partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import gpucs
-from bench.common import best_time, in_new_process, peak_bytes, reset_peak, table
-from gpucs import instruments
+from bench.commands import reconstruct, scratch, seconds
+from bench.common import in_new_process, peak_bytes, reset_peak, table
 from gpucs import operators as ops
 from gpucs.io import load, save
 from gpucs.phantoms import shepp_logan
@@ -81,16 +79,10 @@ def _write(scan, folder):
         save(folder / "t.cfl", np.pad(np.moveaxis(scan.coords, -1, 0), ((0, 1), (0, 0), (0, 0))))
 
 
-def _ours(scan, folder, lam):
-    data = load(folder / "k.cfl")
-    if scan.coords is None:
-        found = instruments.cartesian(data, coil_axis=3)
-    else:
-        found = instruments.on_trajectory(data, load(folder / "t.cfl"), shape=scan.reference.shape)
-    result = gpucs.tv(found.A, found.b, lam)
-    assert result.converged
-    save(folder / "x.cfl", result.x)
-    return result.x
+def _ours(scan, folder, setting, flags="", repeats=3):
+    if scan.coords is not None:
+        flags += " --trajectory t.cfl --shape {}x{}".format(*scan.reference.shape)
+    return reconstruct(f"k.cfl --operator fourier {flags}", folder, setting, repeats)
 
 
 def _bart(scan, folder, steps, lam):
@@ -103,14 +95,16 @@ def _bart(scan, folder, steps, lam):
         lines = ["nufft -i -d 24:24:1 -t t k low", "fft -u 3 low centre"]
         lines += [f"resize -c 0 {rows} 1 {columns} centre grid", "ecalib -m1 grid maps"]
     where = "" if scan.coords is None else "-e -t t"
-    for line in (*lines, f"pics -S -l1 -r {lam} -i {steps} {where} k maps x"):
-        subprocess.run(["bart", *line.split()], cwd=folder, check=True, capture_output=True)
-    return load(folder / "x.cfl")
+    lines.append(f"pics -S -l1 -r {lam} -i {steps} {where} k maps x")
+    spent = seconds([["bart", *line.split()] for line in lines], folder)
+    return load(folder / "x.cfl"), spent
 
 
 def _sigpy(scan, folder, steps, lam):
+    """In this process, so it does not pay for its imports or for compiling."""
     import sigpy.mri
 
+    started = time.process_time()
     data = load(folder / "k.cfl").reshape(*scan.data.shape[1:], -1)
     data, shape, more = np.moveaxis(data, -1, 0), scan.reference.shape, {"show_pbar": False}
     if scan.coords is None:
@@ -123,50 +117,50 @@ def _sigpy(scan, folder, steps, lam):
             images = sigpy.nufft_adjoint(data * weights, scan.coords, (len(data), *shape))
             maps = sigpy.mri.app.EspiritCalib(sigpy.fft(images, axes=(1, 2)), **more).run()
         more |= {"coord": scan.coords, "weights": weights}
-    return sigpy.mri.app.L1WaveletRecon(data, maps, lam, max_iter=steps, **more).run()
+    x = sigpy.mri.app.L1WaveletRecon(data, maps, lam, max_iter=steps, **more).run()
+    return x, time.process_time() - started
 
 
 def _best_lam(run, scan, lam=0.003):
     """Downhill by factors of 2.5, until the error falls by less than a hundredth."""
-    error = cache(lambda k: scan.error(run(lam * 2.5**k)))
+    error = cache(lambda k: scan.error(run(lam * 2.5**k)[0]))
     place, direction = 0, -1 if error(-1) < error(0) else 1
     while error(place + direction) < 0.99 * error(place):
         place += direction
     return lam * 2.5**place, error(place)
 
 
-def _tuned(peer, scan, folder):
-    """Its error and its seconds. More steps are tried for as long as they help."""
+def tuned(peer, scan):
+    """The error, steps and seconds of `peer(steps, lam)` at its best λ.
+
+    More steps are tried for as long as they help.
+    """
     lam, found = 0.003, []
     for steps in STEPS:
-        lam, error = _best_lam(partial(peer, scan, folder, steps), scan, lam)
+        lam, error = _best_lam(partial(peer, steps), scan, lam)
         if found and found[-1][0] <= CLOSE * error:
             break
         found.append((error, steps, lam))
     error, steps, lam = found[-1]
-    return (
-        error,
-        steps,
-        best_time(partial(peer, scan, folder, steps, lam), 1 + (peer is _bart) * 2)[0],
-    )
+    return error, steps, min(peer(steps, lam)[1] for _ in range(3))
 
 
 def mri(setting):
-    """Error and seconds from file to image, maps included, at each tool's best λ."""
+    """Error and CPU seconds of whole commands, maps included. The peers are tuned on the truth."""
     if not shutil.which("bart"):
         raise FileNotFoundError("needs BART, Debian's package bart")
     rows = []
     for name, read in SCANS.items():
-        with tempfile.TemporaryDirectory() as place:
-            _write(scan := read(setting), folder := Path(place))
-            ours = partial(_ours, scan, folder)
-            bart, sigpy = (_tuned(peer, scan, folder) for peer in (_bart, _sigpy))
-            cells = [f"{error:.3f}, {steps} steps, {t:.2f} s" for error, steps, t in (bart, sigpy)]
-            for lam in (_best_lam(ours, scan, 0.01)[0], "auto"):
-                seconds, x = best_time(partial(ours, lam))
-                cells.append(f"{scan.error(x):.3f}, {seconds:.2f} s, {seconds / bart[2]:.2f}×")
+        with scratch() as folder:
+            _write(scan := read(setting), folder)
+            bart, sigpy = (tuned(partial(peer, scan, folder), scan) for peer in (_bart, _sigpy))
+            cells = [f"{error:.3f}, {steps} steps, {t:.1f} s" for error, steps, t in (bart, sigpy)]
+            ours = partial(_ours, scan, folder, setting)
+            best, _ = _best_lam(lambda lam, ours=ours: ours(f"--lam {lam}", 1), scan, 0.01)
+            for x, spent in (ours(), ours(f"--lam {best}")):
+                cells.append(f"{scan.error(x):.3f}, {spent:.1f} s, {spent / bart[2]:.1f}×")
         rows.append((name, *cells))
-    table(("", "BART", "SigPy", "gpucs, and its time over BART's", "choosing λ"), rows)
+    table(("", "BART", "SigPy", "gpucs, and its time over BART's", "with its best λ given"), rows)
 
 
 def _volume(side, coils):

@@ -1,23 +1,16 @@
 """Whole commands on a folded brain and a golden-angle series, beside BART's."""
 
-import os
-import resource
 import shutil
-import subprocess
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from bench.commands import reconstruct, scratch, seconds
 from bench.common import table
-from bench.mri import CLOSE, STEPS, Scan, _best_lam
+from bench.mri import STEPS, Scan, tuned
 from gpucs import operators as ops
 from gpucs.io import load, save
-
-ONE_THREAD = dict.fromkeys(("GPUCS_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
 class Job(NamedTuple):
@@ -81,34 +74,10 @@ JOBS = {
 }
 
 
-def _run(commands, folder):
-    """The picture, and the processor's seconds."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    for command in commands:
-        subprocess.run(
-            command, cwd=folder, env=os.environ | ONE_THREAD, check=True, capture_output=True
-        )
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    return abs(np.squeeze(load(folder / "x.cfl"))), seconds
-
-
 def _bart(job, folder, steps, lam):
     lines = job.bart.format(lam=lam, steps=steps).split(";")
-    return _run([["bart", *line.split()] for line in lines], folder)
-
-
-def _tuned(job, folder, judge):
-    """Its best λ, at the fewest steps that come close to its least error."""
-    lam, found = 0.003, []
-    for steps in STEPS:
-        lam, error = _best_lam(
-            lambda lam, steps=steps: _bart(job, folder, steps, lam)[0], judge, lam
-        )
-        if found and found[-1][0] <= CLOSE * error:
-            break
-        found.append((error, steps, lam))
-    return found[-1][1:]
+    spent = seconds([["bart", *line.split()] for line in lines], folder)
+    return abs(np.squeeze(load(folder / "x.cfl"))), spent
 
 
 def practice(setting):
@@ -120,18 +89,16 @@ def practice(setting):
         raise FileNotFoundError("needs BART, Debian's package bart")
     rows = []
     for name, make in JOBS.items():
-        with tempfile.TemporaryDirectory() as place:
-            job, usual = make(setting, folder := Path(place)), (STEPS[0], 0.003)
-            judge = Scan(None, _bart(job, folder, *usual)[0] if job.truth is None else job.truth)
-            steps, lam = usual if job.truth is None else _tuned(job, folder, judge)
-            theirs, unit = min(
-                (_bart(job, folder, steps, lam) for _ in range(2)), key=lambda r: r[1]
-            )
-            cells = [f"{judge.error(theirs):.3f}, {steps} steps, {unit:.1f} s"]
+        with scratch() as folder:
+            bart = partial(_bart, job := make(setting, folder), folder)
+            if job.truth is None:
+                theirs, unit = min((bart(STEPS[0], 0.003) for _ in range(3)), key=lambda r: r[1])
+                judge, cells = Scan(None, theirs), [f"{STEPS[0]} steps, {unit:.1f} s"]
+            else:
+                error, steps, unit = tuned(bart, judge := Scan(None, job.truth))
+                cells = [f"{error:.3f}, {steps} steps, {unit:.1f} s"]
             for flags in job.flags:
-                line = f"-m gpucs reconstruct {flags} --operator fourier --device {setting.device}"
-                command = [sys.executable, *line.split(), "-o", "x.cfl"]
-                x, seconds = min((_run([command], folder) for _ in range(2)), key=lambda r: r[1])
-                cells.append(f"{judge.error(x):.3f}, {seconds:.1f} s, {seconds / unit:.1f}×")
+                x, spent = reconstruct(f"{flags} --operator fourier", folder, setting, 3, "x.cfl")
+                cells.append(f"{judge.error(x):.3f}, {spent:.1f} s, {spent / unit:.1f}×")
         rows.append((name, *cells))
     table(("", "BART", "gpucs, and its time over BART's", "with `--tol 0.01`"), rows)

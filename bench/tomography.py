@@ -1,15 +1,27 @@
-"""CT, beside ASTRA's CPU projector and scikit-image."""
+"""CT, beside ASTRA's CPU projector, svmbir and scikit-image."""
 
 from functools import partial
 
 import numpy as np
 
 import gpucs
-from bench.common import best_time, in_new_process, peak_bytes, reset_peak, table, time_to, trace
+from bench.commands import reconstruct, scratch, script
+from bench.common import (
+    best_time,
+    in_new_process,
+    peak_bytes,
+    relative,
+    reset_peak,
+    table,
+    time_to,
+    trace,
+)
 from bench.general import GOAL, divergence, sigpy_steps, tuned_steps
 from bench.peers import judge, slopes
 from bench.scans import Plain, tooth
+from gpucs import instruments
 from gpucs import operators as ops
+from gpucs.io import save
 from gpucs.phantoms import shepp_logan
 
 
@@ -28,19 +40,72 @@ def projector(setting):
 
     x, angles = shepp_logan(512).astype("f4"), np.radians(np.arange(180.0))
     A, theirs, rows = ops.Radon(x.shape, angles), _astra(512, angles), []
-    y = A @ x
+    volume = np.stack([x] * 32)
+    V, y = ops.Radon(volume.shape, angles), A @ x
     for name, *runs in (
-        ("projection", (A.forward, x), (theirs.forward, x), (radon, x)),
+        ("projection", (A.forward, x), (V.forward, volume), (theirs.forward, x), (radon, x)),
         (
             "back-projection",
             (A.adjoint, y),
+            (V.adjoint, V @ volume),
             (theirs.adjoint, y),
             (partial(iradon, filter_name=None), y.T),
         ),
     ):
-        ours, *others = (best_time(partial(*run), 5)[0] for run in runs)
-        rows.append((name, ours, *(f"{t:.3f}, {t / ours:.1f}×" for t in others)))
-    table(("", "gpucs", "ASTRA", "scikit-image"), rows)
+        ours, whole, *others = (best_time(partial(*run), 5)[0] for run in runs)
+        others = whole / len(volume), *others
+        rows.append((name, ours, *(f"{t:.4f}, {t / ours:.2f}×" for t in others)))
+    table(("", "gpucs", "a slice of 32", "ASTRA", "scikit-image"), rows)
+
+
+GIVEN = "b, angles = np.load('b.npy'), np.load('angles.npy')\n"
+BACK_PROJECTION = (
+    f"{GIVEN}from skimage.transform import iradon; x = iradon(b.T, np.degrees(angles))"
+)
+SVMBIR = f"""{GIVEN}import svmbir
+x = svmbir.recon(b[:, None], -angles - np.pi / 2, num_threads=1, svmbir_lib_path={{!r}}, verbose=0)"""
+
+
+def _centred(setting, name):
+    """A real slice whose axis is the middle of an odd count of detectors, and its angles."""
+    if name == "tooth":
+        b = instruments.read_scan(setting.path("ct/tooth.h5")).data[0]
+        axis, angles = 295.77, np.radians(setting.load("ct/tooth.h5:exchange/theta"))
+    else:
+        counts = setting.load("ct/neutron_360.tif").astype(float)
+        for faulty in (139, 314, 346):
+            counts[:, faulty] = (counts[:, faulty - 1] + counts[:, faulty + 1]) / 2
+        b = -np.log(counts.clip(1) / counts[:, :30].mean())
+        axis, angles = 245.13, np.linspace(0, 2 * np.pi, len(b))
+    places = axis + np.arange(-int(axis), int(axis) + 1)
+    return np.float32([np.interp(places, np.arange(b.shape[1]), view) for view in b]), angles
+
+
+def slices(setting):
+    """Error and CPU seconds of whole commands on real slices, each with its defaults.
+
+    The error is against the back-projection of all the views, both smoothed by a pixel. svmbir
+    first computes a matrix, which takes minutes and is not counted.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    rows = []
+    for name, every in (("tooth", 4), ("tooth", 1), ("neutron", 8), ("neutron", 1)):
+        b, angles = _centred(setting, name)
+        inside = np.hypot(*np.indices([b.shape[1]] * 2) - b.shape[1] // 2) < 0.48 * b.shape[1]
+        truth = gaussian_filter(gpucs.preview(ops.Radon(inside.shape, angles), b), 1)[inside]
+        with scratch() as folder:
+            save(folder / "b.npy", b[::every])
+            save(folder / "angles.npy", angles[::every])
+            line = "b.npy --operator radon --angles angles.npy"
+            peers = BACK_PROJECTION, SVMBIR.format(str(setting.out.resolve()))
+            runs = [script(peer, folder) for peer in peers]
+            runs += [reconstruct(f"{line} {f}", folder, setting) for f in ("--preview", "--nonneg")]
+        cells = (
+            f"{relative(gaussian_filter(x, 1)[inside], truth):.3f}, {t:.1f} s" for x, t in runs
+        )
+        rows.append((f"{name}, {b.shape[1]}² from {len(b[::every])} views", *cells))
+    table(("", "scikit-image", "svmbir", "`--preview`", "`--nonneg`"), rows)
 
 
 def teeth(setting):
