@@ -63,7 +63,7 @@ BACK_PROJECTION = (
     f"{GIVEN}from skimage.transform import iradon; x = iradon(b.T, np.degrees(angles))"
 )
 SVMBIR = f"""{GIVEN}import svmbir
-x = svmbir.recon(b[:, None], -angles - np.pi / 2, num_threads=1, svmbir_lib_path={{!r}}, verbose=0)"""
+x = svmbir.recon(b[:, None], -angles - np.pi / 2, num_threads=1, svmbir_lib_path={{!r}})"""
 
 
 def _centred(setting, name):
