@@ -101,6 +101,8 @@ def solve(
     >>> result.converged, bool(abs(result.x - ramp).mean() < 0.03)
     (True, True)
     """
+    for name in options.keys() & {"isotropic", "spacing", "channel_axis", "transform"}:
+        raise TypeError(f"solve() has no argument {name!r}; give it to the prior that takes it.")
     call, model = Call("solve", options, b, home_of(A)), Noise(weights, noise, background)
     return _minimise(call, A, b, lam, sigma, prior, model, shape, nonneg, real, memory)
 
@@ -307,5 +309,5 @@ def _report(layout: Layout, pilot: Array = None) -> Report:
             return Result(put(layout.outwards(x)), **fields)
         return PilotedResult(put(layout.outwards(x)), **fields, pilot=put(layout.outwards(pilot)))
 
-    given = "" if pilot is None else ", given the pilot"
+    given = "" if pilot is None else " given the pilot"
     return Report(f"duality gap{given}", package=package)

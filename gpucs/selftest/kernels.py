@@ -19,6 +19,7 @@ from gpucs.primitives import (
     cone,
     differences,
     dual_bound,
+    eigen,
     filter_bank,
     fronts,
     huber,
@@ -155,6 +156,14 @@ def _huber(draw: Draw, shape: Shape) -> Iterator[Any]:
             yield huber.bands(stencil, x, g, 0.3, 0.5)
 
 
+def _eigen(draw: Draw, shape: Shape) -> Iterator[Any]:
+    for rows, columns in ((1, 2), (5, 9), (6, 3)):
+        u = draw((min(shape[0], 4), rows, columns))
+        values, rotations = eigen.decompose(u @ u.conj().swapaxes(1, 2))
+        yield namespace(u).sort(values, axis=1)
+        yield rotations.conj().swapaxes(1, 2) @ (values[:, :, None] * rotations)
+
+
 def _filter_bank(draw: Draw, shape: Shape) -> Iterator[Any]:
     rows, columns = (1, *shape)[-2:]
     stack = math.prod(shape[:-2]), rows, columns
@@ -262,6 +271,7 @@ CASES: dict[str, Case] = {
     "sampling": _sampling,
     "dual_bound": _dual_bound,
     "huber": _huber,
+    "eigen": _eigen,
     "filter_bank": _filter_bank,
     "fronts": _fronts,
     "dct": _dct,

@@ -103,6 +103,7 @@ OFF_BY_ONE = {
     "admm.cu": ("update, rhs)", "update, rhs - 1)"),
     "dual_bound.cu": ("update, out)", "update, out + 1)"),
     "huber.cu": ("p.place[0] - 1", "p.place[0] - 2"),
+    "eigen.cu": ("pair < seats / 2", "pair < seats / 2 - 1"),
     "filter_bank.cu": ("own + REACH - t", "own + REACH - t - 1"),
     "fronts.cu": ("s < count", "s < count - 1"),
     "cosine_filter.cu": ("n[a] - k[a] :", "n[a] - k[a] - 1 :"),

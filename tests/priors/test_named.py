@@ -11,6 +11,8 @@ import pytest
 import gpucs
 from gpucs import operators as ops
 from gpucs import priors
+from gpucs.backend import select
+from gpucs.priors.named.low_rank import NuclearNorms
 from tests import reference
 from tests.priors.definitions import CASES, PLANE, SERIES, VARIANTS
 
@@ -161,7 +163,23 @@ def test_what_is_not_supported_is_refused_by_name(make, shape, cause):
         gpucs.solve(ops.Identity(shape), np.ones(shape), 1.0, prior=make())
 
 
+def test_an_argument_of_the_prior_is_sent_there():
+    with pytest.raises(TypeError, match="'spacing'; give it to the prior"):
+        gpucs.solve(ops.Identity(PLANE), np.ones(PLANE), 1.0, prior=priors.TV(), spacing=(1, 2))
+
+
 @pytest.mark.parametrize("name", priors.__all__)
 def test_the_example_in_its_docstring(name):
     outcome = doctest.testmod(importlib.import_module(getattr(priors, name).__module__))
     assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("rank", [0, 2, 21])
+def test_nuclear_norms_of_any_rank_and_scale(rank, device, rng):
+    left, right = (rng.standard_normal((*s, 2)) @ [1, 1j] for s in ((2, 21, rank), (2, rank, 30)))
+    u = 1e60 * (left * np.logspace(0, -9, rank)) @ right
+    sizes, penalty = np.linalg.svd(u, compute_uv=False), NuclearNorms(u.shape)
+    with select(device).active():
+        value, peak = penalty.value(u := select(device).put(u)), penalty.dual_norm(u, 0.0)
+    assert sizes.sum() * (1 - 1e-14) <= value <= sizes.sum() * (1 + 1e-7)
+    assert sizes.max() <= peak <= sizes.max() * (1 + 1e-11)

@@ -69,8 +69,7 @@ FUNCTIONS = {
     "searchsorted": (),
     **dict.fromkeys(("conj", "multiply", "subtract"), ("out",)),
 }
-LINALG = {"cholesky": (), "eigh": (), "eigvalsh": (), "qr": ()}
-LINALG["svd"] = "full_matrices", "compute_uv"
+LINALG = {"cholesky": (), "eigh": (), "qr": (), "svd": ("full_matrices",)}
 FFT = dict.fromkeys(("fftn", "ifftn", "rfftn", "irfftn"), ("s", "axes", "norm", "overwrite_x"))
 SCIPY_LINALG = {"solve_triangular": ("lower", "trans")}
 

@@ -45,7 +45,7 @@ class Adaptive(Regulariser):
     >>> A = gpucs.operators.Identity(b.shape)
     >>> result = gpucs.solve(A, b, 0.1, prior=gpucs.priors.Adaptive())
     >>> result.criterion
-    'duality gap, given the pilot'
+    'duality gap given the pilot'
     >>> bool(np.linalg.norm(result.x - waves) < np.linalg.norm(result.pilot - waves))
     True
     """

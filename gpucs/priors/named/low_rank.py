@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucs import checks
-from gpucs.backend import Array, Shape, cast, empty, linalg, namespace, with_precision
+from gpucs.backend import Array, Shape, cast, empty, namespace, with_precision
 from gpucs.operators import Operator
+from gpucs.primitives import eigen
 from gpucs.priors.named.base import Image, Regulariser
 from gpucs.priors.penalty import Penalty
 from gpucs.priors.term import Term
 
-EIGENVALUE_ROUNDING = 2.0**-44  # of the largest eigenvalue of a Gram matrix
+EIGENVALUE_ROUNDING = 2.0**-40  # of the largest eigenvalue of a Gram matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,8 +110,8 @@ class Blocks(Operator):
 class NuclearNorms(Penalty):
     """Σ‖u‖* over a stack of matrices. Its conjugate is zero where no singular value exceeds one.
 
-    The steps use the eigenvalues of each matrix's smaller Gram matrix, in one batched call that
-    does not wait for a GPU. That squares the condition number, so it is in double precision.
+    The SVDs come from each matrix's smaller Gram matrix, in one batched call that does not wait
+    for a GPU. That squares the condition number, so it is in double precision.
     """
 
     homogeneous = True
@@ -122,23 +123,25 @@ class NuclearNorms(Penalty):
         return self._count
 
     def value(self, u: Array) -> float:
-        if not bool(namespace(u).all(namespace(u).isfinite(u))):
-            return math.nan
-        return float(linalg.checked("svd", u, compute_uv=False).sum())
+        """The norms of the rows of Qu add up to at least ‖u‖*, for any unitary Q, and for the Q of
+        the singular vectors to just that. Small eigenvalues themselves would be mostly rounding.
+        """
+        xp, rotations = namespace(u), eigen.decompose(self._gram(u))[1]
+        turned = rotations @ (_adjoints(u) if self._is_tall else u)
+        return float(xp.sum(xp.sqrt(xp.sum(abs(turned) ** 2, axis=2))))
 
     def prox_conjugate(self, w: Array, step: float, out: Array) -> None:
-        xp = namespace(w)
-        squares, vectors = xp.linalg.eigh(self._gram(w))
-        factors = xp.maximum(squares, 1.0) ** -0.5
-        clip = with_precision((vectors * factors[:, None, :]) @ _adjoints(vectors), w.dtype)
+        squares, rotations = eigen.decompose(self._gram(w))
+        factors = namespace(w).maximum(squares, 1.0) ** -0.5
+        clip = with_precision(_adjoints(rotations) @ (factors[:, :, None] * rotations), w.dtype)
         out[...] = w @ clip if self._is_tall else clip @ w
 
     def dual_norm(self, g: Array, error: float) -> float:
         xp = namespace(g)
         if not bool(xp.all(xp.isfinite(g))):
             return math.nan
-        largest = float(xp.max(linalg.checked("eigvalsh", self._gram(g))))
-        return float((max(largest, 0.0) * (1 + EIGENVALUE_ROUNDING)) ** 0.5 + error)
+        largest = abs(float(xp.max(eigen.eigenvalues(self._gram(g)))))
+        return float((largest * (1 + EIGENVALUE_ROUNDING)) ** 0.5 + error)
 
     def conjugate(self, g: Array, error: float) -> float:
         return 0.0
