@@ -141,25 +141,29 @@ def _rtk(A, x, y):
     geometry, kind = itk.ThreeDCircularProjectionGeometry.New(), itk.Image[itk.F, 3]
     distance = A.geometry.source_distance
     for angle in A.geometry.angles:
-        geometry.AddProjection(distance, distance, float(np.degrees(angle)))
+        geometry.AddProjection(distance, 2 * distance, float(np.degrees(angle)))
 
-    def centred(values):
+    def centred(values, size=1.0):
         image = itk.image_from_array(np.ascontiguousarray(values))
-        image.SetOrigin([-(n - 1) / 2 for n in values.shape[::-1]])
+        image.SetSpacing([size] * 3)
+        image.SetOrigin([-size * (n - 1) / 2 for n in values.shape[::-1]])
         return image
 
-    def product(filters, start, given):
+    def product(filters, start, size, given):
         step = filters[kind, kind].New()
         step.SetGeometry(geometry)
-        step.SetInput(0, centred(np.zeros_like(start)))
+        step.SetInput(0, centred(np.zeros_like(start), size))
         step.SetInput(1, given)
         step.Update()
         return itk.array_from_image(step.GetOutput())
 
-    volume, views = centred(x := x.swapaxes(0, 1)), centred(y)
+    volume, views = (
+        centred(x := x.swapaxes(0, 1)),
+        centred(y, 2.0),
+    )  # RTK's rays end at the detector
     return (
-        lambda: product(itk.JosephForwardProjectionImageFilter, y, volume),
-        lambda: product(itk.JosephBackProjectionImageFilter, x, views).swapaxes(0, 1),
+        lambda: product(itk.JosephForwardProjectionImageFilter, y, 2.0, volume),
+        lambda: product(itk.JosephBackProjectionImageFilter, x, 1.0, views).swapaxes(0, 1),
     )
 
 

@@ -20,7 +20,7 @@ from gpucs.backend.arrays import Array, Shape, namespace, on_host
 Block = tuple[Array, int]  # memory, and its address
 Pool = defaultdict[int, list[Block]]  # idle blocks, by their size in bytes
 
-LARGE_POOL = 2**26  # bytes
+LARGE_POOL = 2**25  # bytes
 
 _pool: ContextVar[Pool | None] = ContextVar("pool", default=None)
 

@@ -107,6 +107,9 @@ class Split:
         assert before is not None
         return self.movement(before)
 
+    def drop_last_step(self) -> None:
+        self._before = None
+
     def widen(self) -> None:
         """Go on in double precision."""
         self.w = with_precision(self.w, np.float64)

@@ -20,7 +20,7 @@ from gpucs.backend import Array, cast, copied, device_of, to_host, with_precisio
 from gpucs.linear.gram_sum import GramSum, sum_of_spectra
 from gpucs.linear.iterative import onto_null_space
 from gpucs.linear.saddle import Saddle
-from gpucs.linear.spectral import Filter
+from gpucs.linear.spectral import Filter, Spectral
 from gpucs.linear.systems import Spectra, Systems, exact_solver
 from gpucs.operators import Operator
 from gpucs.operators.bases import COSINE, FOURIER
@@ -69,6 +69,8 @@ class Analysis(Penalised):
             mean_image = null.mean_image
         elif any(T.stencil is not None for T in prior.transforms):
             mean_image = self._null_space(tuple(range(len(A.ishape)))).mean_image
+        if mean_image is not None and self.exact is Spectral:  # which asks only if there is one
+            mean_image = copied(mean_image.reshape(-1)[:1])
         self.systems = Systems(A, self.b, self.split_prior.transforms, self.exact, mean_image)
 
     def _gram_scale(self, T: Operator) -> float:
@@ -110,7 +112,7 @@ class Analysis(Penalised):
             null = self._null_space(term.null_axes)
             others = places[:k] + places[k + 1 :]
             seen_by = seeing(null.image(null.random_constants()), others) if others else ()
-            if null.mean_image is not None or not seen_by:  # or y could not balance those terms
+            if null.is_measured or not seen_by:  # or y could not balance those terms
                 return k, null, seen_by + box
         if seeing(self.zeros() + 1, places):
             return None, None, ()
@@ -119,18 +121,22 @@ class Analysis(Penalised):
     def _fit_null_image(self) -> None:
         """Find the null image's `constants`, its residual, its misfit and its prior."""
         prior, null = self.prior, self.given.null_space
-        self.null_residual = self.b
         if null is not None:
             self.constants = cast(null.fit(self.misfit, prior), self.double)
-            if null.mean_image is not None:
-                self.null_residual = self.misfit.residual(null.measured(self.constants))
         else:
             self.constants = prior.feasible(self.xp.zeros((), dtype=self.double))
-            if not prior.homogeneous:  # then the box may leave zero out
-                self.null_residual = self.residual(self.null_image())
         self.null_misfit = self.misfit.value(self.null_residual)
         if len(prior.penalties) > 1 or not prior.homogeneous:
             self.null_prior = self.prior_value(self.null_image())
+
+    @property
+    def null_residual(self) -> Array:
+        """That of `null_image`. It is seldom needed, and too large to keep."""
+        if (null := self.given.null_space) is None:  # then a box may leave zero out
+            return self.b if self.prior.homogeneous else self.residual(self.null_image())
+        if not null.is_measured:
+            return self.b
+        return self.misfit.residual(null.measured(self.constants))
 
     @property
     def has_absorber(self) -> bool:

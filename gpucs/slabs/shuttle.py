@@ -72,6 +72,8 @@ class Shuttle:
         self.device.synchronize()
         with self.device.active():
             self._take_down()
+            # The next pass has arrays of other sizes, which would split these blocks.
+            cuda.cupy().get_default_memory_pool().free_all_blocks()
 
     def _take_down(self) -> None:
         while self.leaving:

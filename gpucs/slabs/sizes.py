@@ -21,11 +21,12 @@ IMAGES, BOX_IMAGES, SPECTRA = 16.0, 3.0, 4.0
 MEASUREMENTS, WEIGHTED, COUNTED = 4.0, 2.0, 10.0  # a visit's arrays of measurements, and more
 # A proof's arrays of measurements, which are in double precision.
 PROOF_MEASUREMENTS, PROOF_WEIGHTED, PROOF_COUNTED = 4.0, 2.0, 7.0
+FRAGMENTS = 1.3  # what CuPy's pool takes, over what it hands out
 FIXED = 2**13  # bytes: one allocation on a GPU takes 512 at least
 MOST_PLANES = 2**27  # voxels in a window; thicker slabs save nothing
 # A whole solve's arrays. A direct one is that of denoising, which needs no dual for its data.
-WHOLE_IMAGES, DIRECT_IMAGES, WHOLE_BOX_IMAGES, WHOLE_FIELDS, CHOOSING = 24, 10, 11, 6, 14
-WHOLE_MEASUREMENTS, DIRECT_MEASUREMENTS, WHOLE_WEIGHTED, WHOLE_COUNTED = 26, 2, 6, 18
+WHOLE_IMAGES, DIRECT_IMAGES, WHOLE_BOX_IMAGES, WHOLE_FIELDS, CHOOSING = 9, 7, 7, 6, 14
+WHOLE_MEASUREMENTS, DIRECT_MEASUREMENTS, WHOLE_WEIGHTED, WHOLE_COUNTED = 12, 2, 6, 18
 MOST_PARTS = 1000  # of a list that may hold arrays; a longer one holds numbers
 
 
@@ -84,7 +85,8 @@ def needed(job: Job, place: Place) -> float:
     if place == "gpu":
         thickest = max(max(len(s.window), len(s.window_rows)) for s in job.slabs)
         arrays = (job.state | job.inputs).values()
-        return working_bytes(job) + 2 * thickest * sum(a.nbytes / a.planes for a in arrays)
+        moving = 2 * thickest * sum(layout.nbytes / layout.planes for layout in arrays)
+        return FRAGMENTS * (working_bytes(job) + moving)
     old = min(1.0, (job.halo + 1 + job.cut.reach) / job.cut.ishape[0])
     return working_bytes(job) + state_bytes(job) * (1 + old)
 

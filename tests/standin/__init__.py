@@ -155,7 +155,7 @@ class MemoryPool:
     """It keeps nothing, and has no limit."""
 
     __slots__ = ()
-    free_bytes = used_bytes = get_limit = staticmethod(lambda: 0)
+    free_bytes = used_bytes = get_limit = free_all_blocks = staticmethod(lambda: 0)
 
 
 def _aligned(transform):

@@ -82,6 +82,7 @@ class Tuning:
 
 
 TUNING = Tuning()
+LARGE_VOLUME = 2**21  # voxels, from which memory counts for more than the steps that a past saves
 
 
 @dataclass(frozen=True)
@@ -113,24 +114,26 @@ class NearCirculant(Splitting):
             for left in reversed(range(steps)):
                 is_early = left == steps - 1 or progress.iterations < TUNING.guarded_steps
                 state.step(guarded=is_early or left % TUNING.guard_every == 0)
-                if is_due := not left and watch.is_due(state.objective()):
-                    memory.release(state.pool)  # for the check
+                if not left:  # the snapshot is used, and freed, ahead of any check
+                    state.make_room()
+                    moved = None if last_check is None else state.movement(last_check)
+                    last_check = None
+                is_due = not left and watch.is_due(state.objective())
                 yield Step(state.point, due=is_due)
 
-            state.retune(self._retuned(problem, state, last_check, is_cold))
+            state.retune(self._retuned(problem, state, moved, is_cold))
             is_cold = False
-            last_check = None  # so that two are never held at once
             if is_due and state.is_too_coarse(progress):
                 state.widen()
             else:
                 last_check = _Check(state.answer(), [s.snapshot() for s in state.splits.each])
 
     def _retuned(
-        self, problem: Analysis, state: "_State", last_check: "_Check | None", is_cold: bool
+        self, problem: Analysis, state: "_State", moved: list[Movement] | None, is_cold: bool
     ) -> Penalties:
         new = old = state.penalties
-        if last_check is not None:
-            new = old.balanced(problem, state.movement(last_check), state.steps, TUNING.balancing)
+        if moved is not None:
+            new = old.balanced(problem, moved, state.steps, TUNING.balancing)
             new = replace(new, goal=min(new.goal, TUNING.most_tau * problem.coefficient_scale))
         elif is_cold:
             new = replace(old, goal=mean_coefficient(problem, state.answer()) or old.goal)
@@ -164,6 +167,7 @@ class _State:
         x, r = problem.first_point(dtype) if start is None else (start.x, problem.residual(start.x))
         self.x = x.astype(dtype)
         has_past = problem.moves_in_the_dct and not problem.A.is_white  # whose proof does not lag
+        has_past &= x.ndim < 3 or x.size < LARGE_VOLUME
         self.data = data_split(problem, self.x, r, has_past)
         self.total = xp.zeros_like(self.x)  # the sum of the last inner steps, in units of τ
         self.move = self.data_weight = 0.0
@@ -243,6 +247,12 @@ class _State:
         self.step_energy = self._energy(self.spectra.data) + 1e-300
         needed = TUNING.margin * self.data.squared_length() / self.step_energy
         self.growth = self.problem.xp.maximum(self.growth, needed)
+
+    def make_room(self) -> None:
+        """Give up the memory that only steps use."""
+        for split in self.splits.each:
+            split.drop_last_step()
+        memory.release(self.pool)
 
     def answer(self) -> Array:
         """x + δ, which unlike x is not over-relaxed."""

@@ -22,6 +22,7 @@ NEWTON_STEPS = 30
 FIT_STEPS = 20
 BALANCE_STEPS = 500
 FAINT_PASSES = 6
+LARGE = 2**21  # pixels, from which the A·1 of a tight A is made anew at each use, to save memory
 FAINT_MEAN = 1e-4  # of a typical column of AN; the entries of Aᴴy then say little of the mean
 
 
@@ -67,13 +68,19 @@ class NullSpace:
         self.pixels = A.shape[1] // math.prod(self.shape)  # that share a constant
         self.column_norm = (column_square * self.pixels) ** 0.5  # of AN, if nothing cancels
         ones = self.image(zero + 1)
-        # A·1. With a single constant, it is None if A does not measure that.
-        self.mean_image: Array = (
-            image_above_rounding(A, ones, column_square) if self.single else A.forward(ones)
-        )
-        self.mean_norm = 0.0 if self.mean_image is None else norm(self.mean_image)
+        image = image_above_rounding(A, ones, column_square) if self.single else A.forward(ones)
+        self.is_measured = image is not None
+        self.mean_norm = 0.0 if image is None else norm(image)
+        self._kept_image = None if A.tight and ones.size >= LARGE else image
         self.is_faint = self.single and 0 < self.mean_norm < FAINT_MEAN * self.column_norm
         self.faint_rows: Array = None if self.single or A.tight else self._faint_rows()
+
+    @property
+    def mean_image(self) -> Array:
+        """A·1. With a single constant, it is None if A does not measure that."""
+        if self.is_measured and self._kept_image is None:
+            return self.A.forward(self.image(self.zero + 1))
+        return self._kept_image
 
     def image(self, constants: Array) -> Array:
         """N."""
@@ -112,7 +119,7 @@ class NullSpace:
 
     def fit(self, misfit: Misfit, prior: Prior) -> Array:
         """The constants of the least misfit within the prior's box, or near them."""
-        if self.mean_image is None:
+        if not self.is_measured:
             return prior.feasible(self.zero)
         constants = self.zero + self._newton(misfit.b, None, 0.0, FIT_STEPS)
         r = misfit.residual(self.measured(constants))
@@ -123,7 +130,7 @@ class NullSpace:
 
     def balance(self, y: Array, curvature: Array | None, pushed: Array) -> None:
         """Move y, most where the misfit's curvature is large, until NᴴAᴴy = `pushed`."""
-        if self.mean_image is None:
+        if not self.is_measured:
             return
         if self.faint_rows is not None:
             y *= ~self.faint_rows
@@ -137,7 +144,7 @@ class NullSpace:
         """A box's dual near g, for which Nᴴg = NᴴAᴴy − `rest` if the box's signs allow that."""
         xp = self.xp
         seen = self.zero
-        if self.mean_image is not None:
+        if self.is_measured:
             seen = self.back_projected(y) if self.single else self.sums(back_projection)
         wanted = self.zero + (seen - rest)
         total = self.sums(g)

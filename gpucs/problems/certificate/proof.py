@@ -70,14 +70,14 @@ def prove(
 ) -> Proof | None:
     """The duals are in double precision, and `back_projection` is Aᴴy."""
     A, null, (y, fields) = given.A, given.null_space, duals
-    e = dual_residual(back_projection, prior.terms, fields)
-    x = cast(x, e.dtype)
     y_norm = norm(y)
     errors = [0.0] * len(prior.terms)
     excess = 0.0
     excess += _rounding_of_b(given, y_norm)
     if null is not None and not _vanishes_on(null, given, prior, duals, y_norm, back_projection):
         return None
+    e = dual_residual(back_projection, prior.terms, fields)
+    x = cast(x, e.dtype)
     if given.absorber is None:
         rounding = A.rounding * _summands(A, y)
         for term, g in zip(prior.penalties, fields, strict=False):
@@ -141,7 +141,7 @@ def _vanishes_on(
     pushed = sum((null.sums(push) for push in pushes), 0.0)
     rounding = EPSILON * sum((null.sums(abs(push)) for push in pushes), 0.0)
     if null.single:  # A·1 shows the units in which the mean is measured, however small
-        left = (0.0 if null.mean_image is None else null.back_projected(y)) - pushed
+        left = (null.back_projected(y) if null.is_measured else 0.0) - pushed
         return _is_within(left, rounding + EPSILON * null.mean_norm * y_norm)
     if null.faint_rows is not None and norm(y * null.faint_rows):
         return False

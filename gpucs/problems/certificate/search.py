@@ -125,6 +125,7 @@ class DualSearch:
                 rounds(moving | {len(fields) - 1: TUNING.box_freedom * rhos[-1]})
             unscaled = (*fields[:-1], with_precision(scaled(radius, fields[-1]), np.float64))
             box_field = self.settled_box(Duals(duals.y, unscaled), back_projection, radius)
+            del unscaled
             combine(1.0, goal, -1 / radius, with_precision(box_field, goal.dtype), out=goal)
         rounds(moving)
         for k in range(len(prior.penalties)):
