@@ -25,6 +25,7 @@ BENCHMARKS = {
     "products": ("thesis", "sparco"),
     "newton": ("factor", "sizes", "smoothing", "shuffled", "methods", "tight"),
     "frames": ("radar",),
+    "quality": ("quality", "extensions"),
     "choosing": ("auto",),
     "matrices": ("completion", "pca"),
     "gallery": ("gallery",),
