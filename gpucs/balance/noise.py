@@ -3,7 +3,11 @@
 White noise shows in the finest details. Noise that JPEG, demosaicing or resampling has smoothed
 does not, so the DCT spectrum of the flattest blocks is read too, in five bands. A picture's own
 spectrum is steepest at the coarse end, and white noise levels it off. A spectrum that falls away at
-the fine end is therefore that of smoothed noise.
+the fine end is therefore that of smoothed noise, unless a few coefficients hold it all.
+
+A picture's own detail can only raise an estimate of white noise, so the least of two is taken: that
+from the finest details, and that of patches.py. The second also shows whether the noise stands
+clear of the detail anywhere.
 """
 
 import math
@@ -12,7 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucs.backend import Array, cast, device_of, is_complex, namespace, to_host
+from gpucs.balance import patches
 from gpucs.primitives.transforms import dct
+from gpucs.primitives.vectors import ratio
 
 
 @dataclass(frozen=True)
@@ -25,18 +31,30 @@ class Tuning:
     flattest: float = 0.3  # the share of the blocks that is read
     # Falls in amplitude: a clear one to the next band, and a steep and a sheer one over two bands.
     clear_fall: float = 1.2
+    shelf_fall: float = 2.0  # over two bands, after two level ones
     steep_fall: float = 2.4
     sheer_fall: float = 8.0
     # The amplitude of noise in any band, over that in the second.
     least_amplitude: float = 0.6
     most_amplitude: float = 1.5
     texture_share: float = 0.5  # of the variance, above which grain may be a texture
+    # (mean |c|)²/mean c² over a block's coefficients, below which they are a pattern's. It is 2/π
+    # for Gaussian noise.
+    least_evenness: float = 0.5
+    # Slopes in the flattest patches. Noise is plainly white below the first. It is lost in the
+    # detail above the third, or above the second if all the patches have a slope that is `alike`.
+    white_slope: float = 1.04
+    texture_slope: float = 1.07
+    detail_slope: float = 1.2
+    alike: float = 1.2
+    most_detail: float = 1.5  # the factor by which detail is taken to inflate the estimate, at most
     picture_decay: float = 3.0  # of the picture's own power, from band to band
 
 
 TUNING = Tuning()
 BAND_EDGES = 0.04, 0.19, 0.33, 0.53, 0.69  # where the highest frequency is one
 LEAST_LIVE = 0.03  # the share of places that must be neither blank nor saturated
+JPEG_SIDE = 8
 FEWEST_BLOCKS = 16
 MOST_BLOCKS = 4096
 
@@ -55,18 +73,31 @@ def sample(image: Array, blurred: bool) -> tuple[Array | None, str | None]:
         before, after = (xp.roll(values, shift, axis=axis) for shift in (1, -1))
         white *= (values != before) | (values != after)
     finest = white_level(values)
-    levels, doubt = (None, None) if blurred else _smoothed_spectrum(values, axes[:2], finest)
+    floor = patches.floor(values, axes[:2]) if finest else None
+    levels, doubt = None, None
+    if not (blurred or (floor is not None and floor.flattest_slope < TUNING.white_slope)):
+        levels, doubt = _smoothed_spectrum(values, axes[:2], finest)
+    if levels is None and not finest:
+        return None, "b shows no noise"
     if levels is None:
-        return (
-            (white * (TUNING.white_factor * finest), doubt)
-            if finest
-            else (None, "b shows no noise")
-        )
+        if floor is not None:
+            finest = min(finest, floor.deviation)
+        if floor is not None and not blurred:
+            finest /= min(TUNING.most_detail, max(1.0, floor.flattest_slope))
+            doubt = doubt or _doubt_of(floor)
+        return white * (TUNING.white_factor * finest), doubt
     grid = np.ix_(*(np.arange(n) / n * (k in axes[:2]) for k, n in enumerate(image.shape)))
     radius = np.sqrt(sum(along**2 for along in grid) / len(axes[:2]))
     middles = (np.array(BAND_EDGES) + [*BAND_EDGES[1:], 0.9]) / 2
     gains = device_of(image).put(np.interp(radius, middles, levels))
     return dct.idct(dct.dct(white, white.ndim) * gains, white.ndim), None
+
+
+def _doubt_of(floor: patches.Floor) -> str | None:
+    fills_the_picture = floor.slope < TUNING.alike * floor.flattest_slope
+    if floor.flattest_slope < (TUNING.texture_slope if fills_the_picture else TUNING.detail_slope):
+        return None
+    return "b has fine detail everywhere, of which some may have been taken for noise"
 
 
 def white_level(values: Array) -> float:
@@ -109,7 +140,11 @@ def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> tuple[A
     falls_late = middle > steep * finest and fine > clear * finest
     falls_early = second > TUNING.sheer_fall * fine
     has_shelf = middle < clear * fine and fine > clear**2 * finest
-    if not (falls_late or falls_early or has_shelf):
+    has_shelf |= second < clear * middle and middle > TUNING.shelf_fall * finest
+    if not (falls_late or falls_early or has_shelf) or _is_pattern(values, axes):
+        return None, None
+    falls = ratio(levels[:-1], levels[1:])
+    if (falls[1:] < falls[:-1]).all() and not falls_early:  # as a picture's own spectrum does
         return None, None
 
     # A texture that fills the picture falls away too, and to take it for noise would erase it.
@@ -126,15 +161,35 @@ def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> tuple[A
     return TUNING.smoothed_factor * levels.clip(least * levels[1], most * levels[1]), None
 
 
-def _band_amplitudes(blocks: Array) -> tuple[Array, Array]:
-    """Those of the flattest blocks, and the band of each DCT coefficient, counted from one."""
+def _is_pattern(values: Array, axes: list[int]) -> bool:
+    """Whether a few coefficients hold the coarser bands of the flattest blocks.
+
+    These blocks straddle those of JPEG, in which it has set many coefficients to zero.
+    """
+    inside = tuple(slice(JPEG_SIDE // 2 * (axis in axes), None) for axis in range(values.ndim))
+    if len(blocks := _blocks(values[inside], axes)) < FEWEST_BLOCKS:
+        return False
+    levels, bands = _band_amplitudes(blocks)
+    coarse = (bands >= 1) & (bands <= 3)
+    sizes = abs(_spectra(blocks)[:, coarse]) * ratio(1.0, levels[bands[coarse] - 1])
+    sizes = sizes[np.argsort((sizes**2).sum(axis=1))[: int(TUNING.flattest * len(sizes))]]
+    evenness = ratio(sizes.mean(axis=1) ** 2, (sizes**2).mean(axis=1))
+    return bool(evenness.mean() < TUNING.least_evenness)
+
+
+def _spectra(blocks: Array) -> Array:
     import scipy.fft
 
+    return scipy.fft.dctn(blocks, axes=range(1, blocks.ndim), norm="ortho")
+
+
+def _band_amplitudes(blocks: Array) -> tuple[Array, Array]:
+    """Those of the flattest blocks, and the band of each DCT coefficient, counted from one."""
     side = blocks.shape[1]
     frequencies = np.ix_(*[np.arange(side) / side] * (blocks.ndim - 1))
     radius = np.sqrt(sum(along**2 for along in frequencies) / len(frequencies))
     bands = np.digitize(radius, BAND_EDGES)
-    squares = scipy.fft.dctn(blocks, axes=range(1, blocks.ndim), norm="ortho") ** 2
+    squares = _spectra(blocks) ** 2
     energies = np.stack([squares[:, bands == k + 1].mean(axis=1) for k in range(len(BAND_EDGES))])
     shares = energies / (np.median(energies, axis=1, keepdims=True) + 1e-6 * energies.mean())
     levels = np.empty(len(BAND_EDGES))
@@ -149,7 +204,7 @@ def _blocks(values: Array, axes: list[int]) -> Array:
     if not axes:
         return np.empty(0)
     xp = namespace(values)
-    side = 8 if len(axes) == 2 else 64
+    side = JPEG_SIDE if len(axes) == 2 else 64
     planes = xp.moveaxis(values, tuple(axes), tuple(range(-len(axes), 0)))
     counts = [values.shape[axis] // side for axis in axes]
     planes = planes[(..., *(slice(count * side) for count in counts))]

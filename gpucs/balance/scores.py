@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucs.backend import Array, cast, copied, device_of
+from gpucs.backend import Array, cast, copied, device_of, to_host
 from gpucs.balance import noise
 from gpucs.driver import Limits, Run
 from gpucs.linear.gram_sum import GramSum
@@ -22,6 +22,7 @@ from gpucs.methods.base import Method
 from gpucs.operators import Identity
 from gpucs.operators.bases import FOURIER, PIXELS
 from gpucs.primitives.vectors import norm, read_dot, reals
+from gpucs.problems.analysis import Analysis
 from gpucs.problems.base import Point
 from gpucs.problems.penalised import Penalised
 
@@ -45,9 +46,14 @@ class Trial(NamedTuple):
 
 class Score:
     first_lam: float
+    noise_is_known: bool  # as that of photon counts is
 
     def __call__(self, lam: float) -> Trial:
         raise NotImplementedError
+
+    def discount(self, best: Trial) -> float:
+        """The best λ over that of the least score."""
+        return 1.0
 
     def doubt(self, best: Trial) -> str | None:
         """Why the least score may not mark the best λ."""
@@ -100,6 +106,9 @@ class CrossValidation(Score):
     MISMATCH = 4.0  # times the variance that counts state, which a fault of the model adds
     FAULTY = 100.0  # times the variance of the noise, above which a misfit is the model's fault
     WILD = 0.005  # the share of the residuals that may be outliers
+    FEW_PHOTONS = 10.0  # below this mean, counts weigh alike, since the mean is itself a guess
+    AIR = 0.1  # of the brightest pixel
+    LEAST_OBJECT = 0.6  # the share of the picture that it is taken to fill
     FITTED_NOISE = 0.1  # the weight of the noise that x has fitted
     # The share of the training misfit that counts as lost detail. The second was tuned on the
     # liver and the spiral of bench/mri.py.
@@ -127,6 +136,7 @@ class CrossValidation(Score):
         self.first_lam = 0.3 * problem.first_lam() if start is None else start[0]
         self.path.ends = dict([start] if start and start[1] else [])
         self.scale = 0.0  # of the squared residuals; the first trial fixes it
+        self.brightness: Array = None  # and this too
         self.least_misfit = self.least_variance = math.inf
 
     def _held_out(self, problem: Penalised) -> Array:
@@ -144,6 +154,20 @@ class CrossValidation(Score):
         r = self.test_misfit.residual(self.test_operator.forward(cast(x, self.training.double)))
         return self.test_misfit.squares(r).reshape(-1) * self.test_areas
 
+    def _brightness(self, x: Array) -> Array:
+        """A weight for each count that was held out, from its mean as x predicts it.
+
+        The likelihood counts an error for less where the mean is large, but a picture does not.
+        """
+        if not self.noise_is_known:
+            return 1.0
+        xp, image = self.training.xp, self.test_operator.forward(cast(x, self.training.double))
+        means = (abs(image) + self.test_misfit.background).reshape(-1) + self.FEW_PHOTONS
+        return means / float(xp.mean(means))
+
+    def _terms(self, squares: Array) -> Array:
+        return self.training.xp.log1p(squares / self.scale) * self.brightness
+
     def __call__(self, lam: float) -> Trial:
         training, xp = self.training, self.training.xp
         end = self.path.solve(lam)
@@ -153,7 +177,9 @@ class CrossValidation(Score):
         median = NORMAL_MEDIAN if self.noise_is_known else seen_median
         variance = median / NORMAL_MEDIAN
         self.scale = self.scale or self.OUTLIER * median or float(xp.max(squares)) or 1.0
-        terms = xp.log1p(squares / self.scale)
+        if self.brightness is None:
+            self.brightness = self._brightness(end.x)
+        terms = self._terms(squares)
         training_squares = training.misfit.squares(training.residual(end.x)).reshape(-1)
         misfit = float(xp.mean(training_squares * self.training_areas))
         # Noise shows in the median residual, or in what no λ fits. Misfit beyond that is error too.
@@ -192,9 +218,21 @@ class CrossValidation(Score):
         variance = float(xp.mean(xp.minimum(squares, largest)))
         return variance if variance > self.FAULTY * self.least_variance else 0.0
 
+    def discount(self, best: Trial) -> float:
+        """An object's k-space measures the air round it too. A large λ does well there, and so
+        lowers the score, but it paints over the object, by which the picture is judged.
+        """
+        training, xp = self.training, self.training.xp
+        if training.A.basis != FOURIER or training.dtype.kind != "c" or training.A.blurs:
+            return 1.0
+        if not isinstance(training, Analysis):  # then x is no picture
+            return 1.0
+        sizes = abs(best.end.x)
+        return max(self.LEAST_OBJECT, float(xp.mean(sizes > self.AIR * xp.max(sizes))))
+
     def doubt(self, best: Trial) -> str | None:
         xp = self.training.xp
-        gains = xp.log1p(self._test_squares(self.training.null_image()) / self.scale) - best.terms
+        gains = self._terms(self._test_squares(self.training.null_image())) - best.terms
         mean = float(xp.mean(gains))
         if mean * gains.size > norm(gains - mean):  # one standard error
             return None
@@ -218,7 +256,7 @@ class SURE(Score):
 
     def __init__(self, problem: Penalised, method: Method, limits: Limits) -> None:
         A, b = problem.A, problem.b
-        self.problem = problem
+        self.problem, self.noise_is_known = problem, problem.misfit.deviations() is not None
         probe, self._doubt = _like_the_noise(problem)
         perturbed = problem.with_data(A, problem.misfit.moved(self.PERTURBATION * probe))
         effort = DENOISING_EFFORT if A.tight else EFFORT
@@ -252,9 +290,13 @@ class SURE(Score):
 def _like_the_noise(problem: Penalised) -> tuple[Array, str | None]:
     """Random measurements with the size and the spectrum of the noise in b, and any doubt."""
     A, b = problem.A, problem.b
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], b.shape)
+    rng = np.random.default_rng(0)
     if (deviations := problem.misfit.deviations()) is not None:
-        return device_of(b).put(signs) * deviations, None
+        # Whole photons are taken away, since x is far from linear in a count of one or two.
+        counts, share = np.rint(to_host(deviations) ** 2).astype(np.int64), SURE.PERTURBATION**2
+        taken = rng.binomial(counts, share)
+        return device_of(b).put((share * counts - taken) / SURE.PERTURBATION), None
+    signs = rng.choice([-1.0, 1.0], b.shape)
     probe, doubt = noise.sample(A.adjoint(b) if A.tight else b, blurred=not A.tight)
     if probe is None:
         return cast(device_of(b).put(signs), b.dtype) * (1e-6 * norm(b) / math.sqrt(b.size)), doubt

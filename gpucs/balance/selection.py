@@ -72,7 +72,7 @@ def _search(problem: Penalised, method: Method, limits: Limits, near: Choice | N
     try:
         search.walk(-1)
         search.walk(+1)
-        lam = max(search.lam(search.vertex()), search.best.least_lam)
+        lam = max(search.lam(search.vertex()) * score.discount(search.best), search.best.least_lam)
         doubt = score.doubt(search.best)
         if doubt and isinstance(score, CrossValidation) and problem.A.basis is not None:
             lowest = min(lam, 1.5 * search.best.noise_lam) or lam
@@ -96,6 +96,8 @@ class _GridSearch:
     CHANCE = 2.5
     HANDICAPS = 0.002, 0.006
     FAR = 3.0
+    # The score of few photons falls steeply and then levels off, so a parabola overshoots.
+    UPWARDS = 0.5  # the share of a step towards a larger λ that is taken
 
     def __init__(self, score: Score, is_local: bool, started: float) -> None:
         """A local search starts near the least score, and stops as soon as that is bracketed."""
@@ -129,7 +131,8 @@ class _GridSearch:
         if not {place - 1, place + 1} <= self.trials.keys():
             return place
         below, here, above = (self.trials[place + k].error for k in (-1, 0, 1))
-        return place + 0.5 * (below - above) / (below + above - 2 * here or 1.0)
+        shift = 0.5 * (below - above) / (below + above - 2 * here or 1.0)
+        return place + (min(shift, self.UPWARDS * shift) if self.score.noise_is_known else shift)
 
     def _trial(self, place: int) -> Trial:
         lam = self.lam(place)
