@@ -140,7 +140,7 @@ def _weigh(site: Site, lam: float) -> tuple[complex, complex, Array]:
     """The slab's sums of the stored duals' residual and of Aᴴy, and its share of their dual."""
     xp, rows = site.xp, proof.rows_of(site)
     data = site.data(rows, np.float64)
-    y = proof.stored_y(site, rows, data)
+    y = proof.stored_y(site, rows, data, lam)
     seen = xp.sum(site.operator(rows, site.slab.slices, data).adjoint(y))
     first, last = (xp.sum(with_precision(face, np.float64)) for face in proof.faces(site))
     total = seen / lam - site.job.scales[0] * (first - last)

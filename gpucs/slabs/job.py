@@ -10,7 +10,7 @@ import numpy as np
 
 from gpucs.backend import Shape, complex_type
 from gpucs.primitives.stencil import Stencil
-from gpucs.slabs.cuts import Cut
+from gpucs.slabs.cuts import Cut, Voxels
 
 
 class Layout(NamedTuple):
@@ -65,6 +65,11 @@ class Job:
     @property
     def data_type(self) -> np.dtype:
         return complex_type(self.dtype) if self.has_complex_data else self.dtype
+
+    @property
+    def is_plain_denoising(self) -> bool:
+        is_plain = "weights" not in self.inputs and not self.is_counted
+        return isinstance(self.cut, Voxels) and is_plain and self.data_type == self.dtype
 
     @property
     def scales(self) -> tuple[float, ...]:

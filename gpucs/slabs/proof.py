@@ -45,8 +45,14 @@ class Share(NamedTuple):
     summands: float  # the sum of the moduli of all that e was formed from
 
 
-def stored_y(site: Site, rows: range, data: Data) -> Array:
+def stored_y(site: Site, rows: range, data: Data, lam: float) -> Array:
     """In double precision, and within the domain of the dual."""
+    if site.job.is_plain_denoising:  # then the fields give the y that meets the equality
+        first, last = faces(site)
+        g = with_precision(_stored_g(site, last), np.float64)
+        y = gradient_adjoint(site.job.stencil(len(rows) + 1), g)[:-1]
+        y[0] += site.job.scales[0] * with_precision(first, np.float64)
+        return scaled(lam, y + stored_s(site) if site.job.nonneg else y)
     y = with_precision(site.read("mean_y", rows), np.float64)
     if data.counts is None:
         return y
@@ -68,6 +74,15 @@ def faces(site: Site) -> tuple[Array, Array]:
         for k in (slices.start, slices.stop)
     )
     return first, last
+
+
+def _stored_g(site: Site, last: Array) -> Array:
+    """With this value across the last face, and a spare slice of zeros beyond it."""
+    job, slices = site.job, site.slab.slices
+    g = site.xp.zeros(job.stencil(len(slices) + 1).field_shape, dtype=job.dtype)
+    g[:, :-1] = site.read("mean_g", slices)
+    g[0, -2] = last
+    return g
 
 
 def stored_s(site: Site) -> Array:
@@ -103,7 +118,7 @@ def prove(site: Site, lam: float, levels: Array, allowed: float, rho: float) -> 
     data = site.data(rows, np.float64)
     shift = site.measured(rows, data, lambda part: site.levels(part, levels))
     shift = shift if data.counts is None else shift * data.inverse_counts()
-    y = combine(1.0, stored_y(site, rows, data), -1.0, shift, out=shift)
+    y = combine(1.0, stored_y(site, rows, data, lam), -1.0, shift, out=shift)
     duals, own = duals_on_ladder(site, data, y, rows), site.own_rows(y, rows)
     y_square = read_dot(own, own) if site.slab.rows else 0.0
     del own, shift
@@ -140,11 +155,7 @@ def _repaired(
 ) -> tuple[Array, Array | None]:
     """g, and s in double precision. The sum of s stays, since y has been balanced against it."""
     job, xp = site.job, site.xp
-    g = xp.zeros(job.stencil(len(goal) + 1).field_shape, dtype=job.dtype)
-    g[:, :-1] = site.read("mean_g", site.slab.slices)
-    g[0, -2] = last
-    repair = Repair(job, g, copied(goal, job.dtype), allowed)
-    del g
+    repair = Repair(job, _stored_g(site, last), copied(goal, job.dtype), allowed)
     if not job.nonneg:
         return repair.field(None), None
     total = float(xp.sum(cast(stored_s(site), np.float64)))

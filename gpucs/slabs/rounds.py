@@ -55,6 +55,8 @@ class _Run:
         if record is not None:
             self.pace, self.growths = Pace(**record["pace"]), record["growths"]
             self.energy = record["energy"]
+            if len(self.growths) != len(self.job.slabs):  # it was cut otherwise
+                self.growths = [max(self.growths)] * len(self.job.slabs)
             return
         found, count = volume.survey, len(self.job.slabs)
         level = None

@@ -9,6 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gpucs.backend import Array, Device, select, to_host
 from gpucs.io.volume_store import Planes, VolumeStore
 from gpucs.slabs import site
@@ -99,6 +101,10 @@ class OnWorkers:
         """The record of the last whole pass, if all of its state is still there."""
         record = self.store.record()
         kept = {} if record is None else record["generations"]
+        if record is not None and self.job.is_coupled and "r" not in kept:  # the slabs were thicker
+            layout, kept["r"] = self.job.state["r"], 0
+            for row in range(layout.planes):
+                self.arrays["r"][0].write(range(row, row + 1), np.zeros(layout.shape_of(1)))
         if record is None or not all(
             name in kept and self.arrays[name][kept[name]].is_whole() for name in self.job.state
         ):

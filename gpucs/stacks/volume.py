@@ -165,7 +165,7 @@ def solve_volume(
         if axes is not None:
             results.group.attrs["axes"] = axes_as_json(axes)
         results.remove("inputs")
-        for array, generation in crew.generations.items():
+        for array, generation in (results.record() or {}).get("generations", {}).items():
             results.remove(f"state/{array}-{1 - generation}")
         return result
 

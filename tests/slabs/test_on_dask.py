@@ -33,6 +33,15 @@ def test_a_run_that_resumes_has_the_bits_of_one_process(A, where, rng):
     assert zarr.open_group(where["store"], mode="r").attrs["result"]["gap"] == result.gap < 1
 
 
+def test_a_run_resumes_in_other_slabs(where, rng):
+    A, options = OPERATORS["cone"], {"tol": 1e-9}
+    b = measured(A, rng)
+    first = gpucs.solve_volume(A, b, 0.1, **where | {"slab": 12}, **options, max_iter=30)
+    later = gpucs.solve_volume(A, b, 0.1, **where | {"slab": 6}, **options, max_iter=10)
+    assert later.history[0].objective == pytest.approx(first.objective, rel=1e-12)
+    assert later.objective < 1.001 * first.objective
+
+
 def test_a_round_that_fails_midway_is_run_again(where, rng, monkeypatch):
     A, options = OPERATORS["fan"], {"tol": 1e-9, "max_iter": 10}
     b, finish = measured(A, rng), visit._Window.finish

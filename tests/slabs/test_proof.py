@@ -27,7 +27,7 @@ def with_unrepaired(monkeypatch, y):
     def no_field(site, goal, *_):
         return np.zeros((3, len(goal) + 1, *SHAPE[1:])), None
 
-    monkeypatch.setattr(proof, "stored_y", lambda site, rows, data: y[rows].copy())
+    monkeypatch.setattr(proof, "stored_y", lambda site, rows, *_: y[rows].copy())
     monkeypatch.setattr(proof, "_repaired", no_field)
     monkeypatch.setattr(certificate.Volume, "_levels", lambda self, sums: 0 * sums)
 
