@@ -44,5 +44,6 @@ def run_example(thing):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_call_lists_the_common_options(name):
     takes_them = "options" in inspect.signature(PUBLIC[name]).parameters
-    is_solver = takes_them and PUBLIC[name].__module__.startswith("gpucs.api.")
+    homes = "gpucs.api.", "gpucs.stacks.volume"
+    is_solver = takes_them and PUBLIC[name].__module__.startswith(homes)
     assert ("max_time : float" in inspect.getdoc(PUBLIC[name])) == is_solver
