@@ -26,7 +26,7 @@ BENCHMARKS = {
     "newton": ("factor", "sizes", "smoothing", "shuffled", "methods", "tight"),
     "frames": ("radar",),
     "quality": ("quality", "extensions"),
-    "choosing": ("auto",),
+    "choosing": ("auto", "smaller_copy", "other_priors", "patterns"),
     "matrices": ("completion", "pca"),
     "gallery": ("gallery",),
     "smooth": ("cg",),

@@ -2,13 +2,14 @@
 
 import io
 import itertools
+import string
 from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-from PIL import Image
+from PIL import Image, ImageDraw
 
 import gpucs
 from bench.common import random_mask
@@ -16,7 +17,7 @@ from gpucs import operators as ops
 from gpucs import priors
 from gpucs.phantoms import low_frequency_mask
 
-SIDE, LARGE_SIDE = 128, 192  # the second is chosen on a smaller copy
+SIDE, LARGE_SIDE = 128, 192  # at the second, λ is chosen on a smaller copy
 # The constants of the search were tuned on these, from scikit-image. `auto` reports on others.
 TUNING = (
     *("camera", "coins", "text", "chelsea", "brick", "moon", "shepp_logan_phantom", "astronaut"),
@@ -29,8 +30,8 @@ KINDS = (
     *("mirrored blur", "motion blur", "Fourier lines", "Walsh", "coils"),
 )
 COUNTS = "counts", "blurred counts", "counts with a margin", "emission"
-LARGE = "coils", "projections", "counts with a margin"
-PATTERNS = "gravel", "grass", "text", "page", "bar code", "fringes", "rings", "weave"
+LARGE = "coils", "projections", "widely blurred counts"
+PATTERNS = "gravel", "grass", "text", "page", "print", "bar code", "fringes", "rings", "weave"
 NOISES = 0.015, 0.04, 0.1
 PHOTONS = dict(zip(NOISES, (1000, 100, 10), strict=True))  # in white
 PRIORS = {
@@ -81,6 +82,12 @@ def pattern(name, rng):
     pitch, angle = rng.uniform(0.6, 2.8), rng.uniform(0, np.pi)
     if name == "bar code":
         return np.repeat(rng.integers(2, size=SIDE), rng.integers(1, 3, SIDE))[columns] * 1.0
+    if name == "print":
+        page = Image.new("L", (SIDE, SIDE), 255)
+        for top in range(0, SIDE, rng.integers(9, 13)):
+            line = "".join(rng.choice([*string.ascii_lowercase, *"    "], SIDE // 4))
+            ImageDraw.Draw(page).text((0, top), line, fill=0)
+        return np.asarray(page) / 255
     if name == "fringes":
         return 0.5 + 0.5 * np.sin(pitch * (rows * np.cos(angle) + columns * np.sin(angle)))
     if name == "rings":
@@ -94,8 +101,11 @@ def pattern(name, rng):
 
 def _operator(kind, shape, rng):
     side, seed = shape[0], int(rng.integers(1000))
-    u, bell = np.linspace(-1, 1, side), np.exp(-(np.arange(-4, 5) ** 2) / 4)
-    blur = partial(ops.Convolution, np.outer(bell, bell) / bell.sum() ** 2, shape)
+    u = np.linspace(-1, 1, side)
+
+    def blur(reach=4, **options):
+        bell = np.exp(-4 * np.linspace(-1, 1, 2 * reach + 1) ** 2)
+        return ops.Convolution(np.outer(bell, bell) / bell.sum() ** 2, shape, **options)
 
     def lines():
         return np.broadcast_to((rng.random(side) < 0.3) | (abs(u) < 0.1), shape)
@@ -112,6 +122,7 @@ def _operator(kind, shape, rng):
         **dict.fromkeys(("projections", "emission"), projections),
         "mirrored blur": partial(blur, mode="reflect"),
         "counts with a margin": partial(blur, mode="valid"),
+        "widely blurred counts": partial(blur, 10, mode="valid"),
         "motion blur": lambda: ops.Convolution(np.eye(7) / 7, shape),
         "coils": coils,
         "DCT": lambda: ops.PartialDCT(low_frequency_mask(shape, 0.25, seed)),
@@ -127,10 +138,10 @@ def simulated(name, kind, prior, noise, seed, side=SIDE):
     rng = np.random.default_rng(seed)
     truth = pattern(name, rng) if kind == "pattern" else picture(name, side).copy()
     A = _operator(kind, truth.shape, rng)
-    if kind in COUNTS:
+    if kind in (*COUNTS, "widely blurred counts"):
         truth *= PHOTONS[noise]
         b = rng.poisson((A @ truth).clip(0) + 0.5).astype("f4")
-        seen = np.s_[4:-4, 4:-4]  # a margin is not judged
+        seen = np.s_[10:-10, 10:-10]  # a margin is not judged
 
         def error(x):
             return distance(truth[seen], x[seen])

@@ -7,7 +7,7 @@ the fine end is therefore that of smoothed noise, unless a few coefficients hold
 
 A picture's own detail can only raise an estimate of white noise, so the least of two is taken: that
 from the finest details, and that of patches.py. The second also shows whether the noise stands
-clear of the detail anywhere.
+clear of the detail anywhere. Last, histogram.py overrules an estimate that is far too large.
 """
 
 import math
@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucs.backend import Array, cast, device_of, is_complex, namespace, to_host
-from gpucs.balance import patches
+from gpucs.balance import histogram, patches
 from gpucs.primitives.transforms import dct
-from gpucs.primitives.vectors import ratio
+from gpucs.primitives.vectors import norm, ratio
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,11 @@ class Tuning:
     # Slopes in the flattest patches. Noise is plainly white below the first. It is lost in the
     # detail above the third, or above the second if all the patches have a slope that is `alike`.
     white_slope: float = 1.04
-    texture_slope: float = 1.07
+    texture_slope: float = 1.05
     detail_slope: float = 1.2
     alike: float = 1.2
     most_detail: float = 1.5  # the factor by which detail is taken to inflate the estimate, at most
+    caution: float = 0.7  # on a texture, where smoothing gains little and can lose much
     picture_decay: float = 3.0  # of the picture's own power, from band to band
 
 
@@ -77,27 +78,40 @@ def sample(image: Array, blurred: bool) -> tuple[Array | None, str | None]:
     levels, doubt = None, None
     if not (blurred or (floor is not None and floor.flattest_slope < TUNING.white_slope)):
         levels, doubt = _smoothed_spectrum(values, axes[:2], finest)
-    if levels is None and not finest:
+    if levels is not None:
+        probe = _coloured(white, axes[:2], levels)
+    elif not finest:
         return None, "b shows no noise"
-    if levels is None:
+    else:
         if floor is not None:
             finest = min(finest, floor.deviation)
         if floor is not None and not blurred:
-            finest /= min(TUNING.most_detail, max(1.0, floor.flattest_slope))
-            doubt = doubt or _doubt_of(floor)
-        return white * (TUNING.white_factor * finest), doubt
-    grid = np.ix_(*(np.arange(n) / n * (k in axes[:2]) for k, n in enumerate(image.shape)))
-    radius = np.sqrt(sum(along**2 for along in grid) / len(axes[:2]))
+            share, detail_doubt = _share_of_noise(floor)
+            finest, doubt = share * finest, doubt or detail_doubt
+        probe = white * (TUNING.white_factor * finest)
+    size = norm(probe) / (norm(white) or 1.0)
+    if (sharper := histogram.sharper_level(values, size)) is not None:
+        return white * sharper, None
+    return probe, doubt
+
+
+def _coloured(white: Array, axes: list[int], levels: Array) -> Array:
+    """White noise, with the amplitude of each band times its level."""
+    grid = np.ix_(*(np.arange(n) / n * (k in axes) for k, n in enumerate(white.shape)))
+    radius = np.sqrt(sum(along**2 for along in grid) / len(axes))
     middles = (np.array(BAND_EDGES) + [*BAND_EDGES[1:], 0.9]) / 2
-    gains = device_of(image).put(np.interp(radius, middles, levels))
-    return dct.idct(dct.dct(white, white.ndim) * gains, white.ndim), None
+    gains = device_of(white).put(np.interp(radius, middles, levels))
+    return dct.idct(dct.dct(white, white.ndim) * gains, white.ndim)
 
 
-def _doubt_of(floor: patches.Floor) -> str | None:
-    fills_the_picture = floor.slope < TUNING.alike * floor.flattest_slope
-    if floor.flattest_slope < (TUNING.texture_slope if fills_the_picture else TUNING.detail_slope):
-        return None
-    return "b has fine detail everywhere, of which some may have been taken for noise"
+def _share_of_noise(floor: patches.Floor) -> tuple[float, str | None]:
+    """That of the floor's deviation, of which the rest is taken for detail; and any doubt of it."""
+    slope = floor.flattest_slope
+    share = 1 / min(TUNING.most_detail, max(1.0, slope))
+    doubt = "b has fine detail everywhere, of which some may have been taken for noise"
+    if slope > TUNING.texture_slope and floor.slope < TUNING.alike * slope:
+        return TUNING.caution * share, doubt
+    return share, doubt if slope > TUNING.detail_slope else None
 
 
 def white_level(values: Array) -> float:
@@ -130,7 +144,7 @@ def _long_axes(image: Array) -> list[int]:
 
 
 def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> tuple[Array, str | None]:
-    """The noise's amplitude in each band, if it is not white; or why that is in doubt."""
+    """The noise's amplitude in each band, if it is not white; and any doubt of that."""
     if len(blocks := _blocks(values, axes)) < FEWEST_BLOCKS:
         return None, None
     levels, bands = _band_amplitudes(blocks)
@@ -139,9 +153,13 @@ def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> tuple[A
     clear, steep = TUNING.clear_fall, TUNING.steep_fall
     falls_late = middle > steep * finest and fine > clear * finest
     falls_early = second > TUNING.sheer_fall * fine
-    has_shelf = middle < clear * fine and fine > clear**2 * finest
-    has_shelf |= second < clear * middle and middle > TUNING.shelf_fall * finest
-    if not (falls_late or falls_early or has_shelf) or _is_pattern(values, axes):
+    has_shelf = any(
+        before < clear * level and level > TUNING.shelf_fall * finest
+        for before, level in ((second, middle), (middle, fine))
+    )
+    is_plain = falls_late or falls_early or has_shelf
+    has_low_shelf = middle < clear * fine and fine > clear**2 * finest  # as strong JPEG noise has
+    if not (is_plain or has_low_shelf) or _is_pattern(values, axes):
         return None, None
     falls = ratio(levels[:-1], levels[1:])
     if (falls[1:] < falls[:-1]).all() and not falls_early:  # as a picture's own spectrum does
@@ -158,7 +176,9 @@ def _smoothed_spectrum(values: Array, axes: list[int], finest: float) -> tuple[A
     decays = TUNING.picture_decay ** np.arange(len(BAND_EDGES))
     picture = max(0.0, coarse**2 - (most * second) ** 2) / decays
     levels = np.sqrt(np.maximum(levels**2 - picture, levels**2 / 4))
-    return TUNING.smoothed_factor * levels.clip(least * levels[1], most * levels[1]), None
+    levels = TUNING.smoothed_factor * levels.clip(least * levels[1], most * levels[1])
+    doubt = "b has a grain that may be noise or fine detail, and was taken for noise"
+    return levels, None if is_plain else doubt
 
 
 def _is_pattern(values: Array, axes: list[int]) -> bool:
@@ -167,7 +187,7 @@ def _is_pattern(values: Array, axes: list[int]) -> bool:
     These blocks straddle those of JPEG, in which it has set many coefficients to zero.
     """
     inside = tuple(slice(JPEG_SIDE // 2 * (axis in axes), None) for axis in range(values.ndim))
-    if len(blocks := _blocks(values[inside], axes)) < FEWEST_BLOCKS:
+    if len(blocks := _blocks(values[inside], axes)) < FEWEST_BLOCKS / 2:
         return False
     levels, bands = _band_amplitudes(blocks)
     coarse = (bands >= 1) & (bands <= 3)

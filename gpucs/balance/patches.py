@@ -27,7 +27,7 @@ class Tuning:
 TUNING = Tuning()
 ENTRIES = 36  # of a patch
 WEAKEST, MIDDLE = slice(6), slice(12, 24)  # of its components
-FEWEST_PATCHES, MOST_PATCHES = 1000, 12000
+FEWEST_PATCHES, MOST_PATCHES = 400, 12000
 
 
 class Floor(NamedTuple):

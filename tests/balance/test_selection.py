@@ -1,11 +1,14 @@
 """lam="auto" beside the best λ of a grid, on the inputs that mislead a simple search."""
 
 import io
+import warnings
+from functools import partial
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.ndimage
-from PIL import Image
+from PIL import Image, ImageDraw
 
 import gpucs
 from gpucs import operators as ops
@@ -17,10 +20,10 @@ from gpucs.phantoms import low_frequency_mask, shepp_logan
 SCENE = 0.2 + 0.6 * scipy.ndimage.gaussian_filter(shepp_logan(96), 0.6)
 
 
-def loss(solve, truth):
+def loss(solve, truth, lams=None, within=1):
     """In decibels."""
-    lams = "auto", *0.004 * 1.6 ** np.arange(9)
-    chosen, *others = (np.linalg.norm(solve(lam).x - truth) for lam in lams)
+    lams = "auto", *(0.004 * 1.6 ** np.arange(9) if lams is None else lams)
+    chosen, *others = (np.linalg.norm((solve(lam).x - truth) * within) for lam in lams)
     return 20 * np.log10(chosen / min(others))
 
 
@@ -40,6 +43,73 @@ def test_denoising(kind, rng):
         truth, noisy = (np.pad(v, ((0, 0), (70, 70))) for v in (truth, noisy))
     noisy = compressed(noisy) if kind == "JPEG" else noisy
     assert loss(lambda lam: gpucs.tv(ops.Identity(truth.shape), noisy, lam), truth) < 1
+
+
+def printed(rng):
+    page = Image.new("L", (128, 128), 255)
+    for top in range(0, 128, 10):
+        ImageDraw.Draw(page).text((0, top), "".join(rng.choice([*"abcdefghijklmn  "], 30)), fill=0)
+    return np.asarray(page) / 255
+
+
+ROWS, COLUMNS = np.indices((96, 96))
+PATTERNS = {
+    "fringes": lambda rng: np.sin(ROWS + COLUMNS),
+    "fine weave": lambda rng: np.sin(2.7 * ROWS) * np.sin(2.5 * COLUMNS),
+    "small fringes": lambda rng: np.sin(ROWS + COLUMNS)[:32, :32],
+    "rings": lambda rng: np.cos((ROWS**2 + COLUMNS**2) / 130),
+    "tone": lambda rng: np.sin(2.0 * np.arange(3000)),
+    "bar code": lambda rng: np.repeat(rng.integers(2, size=96), 2)[COLUMNS],
+    "short bar code": lambda rng: np.repeat(rng.integers(2, size=150), 2),
+    "random squares": lambda rng: rng.integers(2, size=(96, 96)),
+    "print": printed,
+}
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_a_pattern_is_not_taken_for_noise(name, rng):
+    truth = PATTERNS[name](rng)
+    b = truth + 0.02 * rng.standard_normal(truth.shape)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lam='auto' took")
+        x = gpucs.tv(ops.Identity(b.shape), b, "auto").x
+    assert np.linalg.norm(x - truth) < 10 ** (1 / 20) * np.linalg.norm(b - truth)
+
+
+def test_a_texture_that_hides_the_noise_gets_a_warning_and_a_photograph_none(rng, device):
+    spectrum = rng.standard_normal(SCENE.shape) / np.hypot(ROWS, COLUMNS + 5) ** 0.7
+    texture = scipy.fft.idctn(spectrum, norm="ortho") * 3
+    noise, A = 0.02 * rng.standard_normal(SCENE.shape), ops.Identity(SCENE.shape)
+    with pytest.warns(UserWarning, match="fine detail everywhere"):
+        gpucs.tv(A, texture + noise, "auto", device=device)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "lam='auto' took")
+        gpucs.tv(A, SCENE + noise, "auto")
+
+
+def test_a_few_photons_are_probed_one_by_one(rng):
+    """A probe of a fifth of a photon does not see that x dips wherever a count is zero."""
+    truth = 3 * shepp_logan(96).clip(0)
+    solve = partial(gpucs.tv, ops.Identity(truth.shape), rng.poisson(truth), noise="poisson")
+    assert loss(solve, truth, 0.4 * 1.4 ** np.arange(5)) < 0.4
+
+
+def test_bright_counts_weigh_more_when_they_are_held_out(rng):
+    """The dim part has most of the counts that are held out, and wants a far larger λ."""
+    texture = scipy.ndimage.gaussian_filter(rng.standard_normal((64, 64)), 1.5)
+    truth = np.where(np.arange(64) < 10, 3000 * (1 + texture), 20)
+    A = ops.Convolution(np.ones((3, 3)) / 9, truth.shape, mode="reflect")
+    solve = partial(gpucs.tv, A, rng.poisson(A @ truth), noise="poisson")
+    assert loss(solve, truth, 0.002 * 1.6 ** np.arange(6)) < 0.5
+
+
+def test_the_air_round_an_object_does_not_raise_lam(rng):
+    inside = np.hypot(ROWS - 48, COLUMNS - 48) < 30
+    truth = inside * (1 + 0.4 * scipy.ndimage.gaussian_filter(rng.standard_normal((96, 96)), 1))
+    lines = (rng.random(96) < 0.4) | (abs(np.arange(96) - 48) < 10)
+    A = ops.PartialFourier(np.broadcast_to(lines, truth.shape), centered=True)
+    b = A @ truth + 0.04 * (rng.standard_normal((*A.oshape, 2)) @ [1, 1j])
+    assert loss(lambda lam: gpucs.tv(A, b, lam), truth, within=inside) < 0.1
 
 
 def test_wavelets_from_a_dct(rng):
