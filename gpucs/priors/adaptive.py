@@ -33,7 +33,16 @@ class FieldSummary(NamedTuple):
 
 
 def sweep(bank: CosineBank, images: Images, scale: float, radius: float, out: Array) -> Sums:
-    """The fused pass. A volume takes one for each filter across the planes. `out` may be None."""
+    """The fused pass, between the mixing of any channels and its undoing. `out` may be None."""
+    mixed = Images(*(None if each is None else bank.mixed(each) for each in images))
+    sums = _filtered(bank, mixed, scale, radius, out)
+    if out is not None and (unmixed := bank.mixed(out, undo=True)) is not out:
+        out[...] = unmixed
+    return sums
+
+
+def _filtered(bank: CosineBank, images: Images, scale: float, radius: float, out: Array) -> Sums:
+    """A volume takes one pass for each filter across the planes."""
     planes = (-1, *(1, *bank.ishape[-bank.dims :])[-2:])
 
     def run(images: Images, keeps_mean: bool, out: Array) -> Sums:

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from gpucs.backend import Array, Constant, Shape, copied, empty, namespace
+from gpucs.backend import Array, Constant, Shape, cast, copied, empty, namespace
 from gpucs.primitives.filter_bank import FILTERS, TAPS
+from gpucs.primitives.transforms.dct import idct
 from gpucs.primitives.transforms.wavelet import filter_round
+from gpucs.primitives.vectors import reals
 from gpucs.priors.term import CosineFilters
 
 _FILTERS = Constant(FILTERS)
@@ -16,10 +18,14 @@ MARGIN = TAPS // 2
 class CosineBank(CosineFilters):
     """A factor times those filters, along the last `dims` axes of a mirrored image.
 
-    The whole bank is a tight frame, so without the mean's filter M, TᴴT is I − M².
+    The whole bank is a tight frame, so without the mean's filter M, TᴴT is I − M². If
+    `channelled`, the filters act on the DCT of the first axis, which parts brightness from colour.
     """
 
-    def __init__(self, shape: Shape, dims: int, factor: float = 1.0) -> None:
+    def __init__(
+        self, shape: Shape, dims: int, factor: float = 1.0, channelled: bool = False
+    ) -> None:
+        self._mix = Constant(idct(np.eye(shape[0]), 1)) if channelled else None
         self.ishape, self.oshape = shape, (TAPS**dims - 1, *shape)
         self.dims, self.norm, self.factor = dims, factor, factor
         self.null_axes = tuple(range(len(shape) - dims, len(shape)))
@@ -29,10 +35,17 @@ class CosineBank(CosineFilters):
         self.vetted = True
 
     def times(self, factor: float) -> "CosineBank":
-        return CosineBank(self.ishape, self.dims, self.factor * factor)
+        return CosineBank(self.ishape, self.dims, self.factor * factor, self._mix is not None)
+
+    def mixed(self, x: Array, undo: bool = False) -> Array:
+        """The DCT of the channels, if there are any."""
+        if self._mix is None:
+            return x
+        mix, rows = self._mix.like(x), reals(cast(x, x.dtype)).reshape(len(x), -1)
+        return ((mix.T if undo else mix) @ rows).view(x.dtype).reshape(x.shape)
 
     def forward(self, x: Array) -> Array:
-        stack = x[None] * self.factor
+        stack = self.mixed(x)[None] * self.factor
         for axis in self.null_axes:
             stack = namespace(x).concat([correlate(stack, 1 + axis, a) for a in range(TAPS)])
         return copied(stack[1:])
@@ -43,7 +56,7 @@ class CosineBank(CosineFilters):
         for axis in reversed(self.null_axes):
             bands = stack.reshape(TAPS, -1, *self.ishape)
             stack = sum(spread(bands[a], 1 + axis, a) for a in range(TAPS))
-        return stack[0] * self.factor
+        return self.mixed(stack[0] * self.factor, undo=True)
 
     def normal(self, x: Array) -> Array:
         smooth = x

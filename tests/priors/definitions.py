@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import pywt
+import scipy.fft
 import scipy.ndimage
 import scipy.sparse as sp
 
@@ -81,6 +82,9 @@ def low_rank(x, shape, block):
 def adaptive(x, shape, pilot, spacing=None, channel_axis=None):
     waves = [np.cos(np.pi * a * (np.arange(5) + 0.5) / 5) * (2**0.5 if a else 1) for a in range(5)]
     bands = [sp.eye(math.prod(shape))]
+    if channel_axis is not None:
+        mix = scipy.fft.dct(np.eye(shape[channel_axis]), axis=0, norm="ortho")
+        bands = [along(shape, channel_axis, mix)]
     for axis, n in enumerate(shape):
         if axis != channel_axis and n > 1 and (spacing is None or spacing[axis] < math.inf):
             filters = [scipy.ndimage.correlate1d(np.eye(n), f / 5, axis=0) for f in waves]
@@ -170,7 +174,7 @@ VARIANTS = {
     "adaptive of a signal": _adaptive((40,)),
     "adaptive of a volume": _adaptive((2, 3, 2)),
     "adaptive of frames": _adaptive((2, 4, 3), spacing=(math.inf, 1, 1)),
-    "adaptive of channels": _adaptive((4, 3, 2), channel_axis=2),
+    "adaptive of channels": _adaptive((4, 2, 3), channel_axis=2),
     "adaptive with a flat pilot": _case(priors.Adaptive, adaptive, (5, 4), pilot=np.ones((5, 4))),
     "low rank in odd blocks": _case(priors.LowRank, low_rank, SERIES, block=3),
     "low rank in one block": _case(priors.LowRank, low_rank, (3, 3, 5), block=8),

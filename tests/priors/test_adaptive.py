@@ -85,3 +85,17 @@ def test_lbfgs_names_what_it_cannot_take():
         gpucs.solve(A, b, 1.0, prior=Adaptive() + TV(), method="l-bfgs")
     with pytest.raises(ValueError, match="poisson"):
         gpucs.solve(A, b, 0.1, prior=Adaptive(), noise="poisson", method="l-bfgs")
+
+
+@pytest.mark.parametrize("dtype", ["f", "D"])
+def test_colours_gain_from_being_filtered_together(dtype, device, rng):
+    texture = np.sin(np.indices((20, 20)).sum(axis=0)) * np.linspace(0, 1, 20)
+    truth = np.multiply.outer([1.0, 0.9, 0.8], texture)
+    b = (truth + 0.2 * rng.standard_normal(truth.shape)).astype(dtype)
+
+    def error(**axes):
+        prior = Adaptive(b, **axes)
+        result = gpucs.solve(ops.Identity(b.shape), b, 0.2, prior=prior, device=device, tol=0.01)
+        return np.linalg.norm(result.x - truth)
+
+    assert error(channel_axis=0) < 0.9 * error(spacing=(np.inf, 1, 1))

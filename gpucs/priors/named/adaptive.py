@@ -35,7 +35,8 @@ class Adaptive(Regulariser):
         That of the pilot's `TV`. The filters take no account of it, but leave out any first axes
         whose step is `inf`.
     channel_axis : int, optional
-        An axis whose channels are filtered apart. They share their edges in the pilot.
+        An axis of colours, or other channels that show one scene. The filters act on their DCT.
+        For unrelated channels, put their axis first and give it a `spacing` of `inf`.
 
     Examples
     --------
@@ -80,7 +81,8 @@ class Adaptive(Regulariser):
         from gpucs.priors.adaptive import AdaptiveTerm, PilotedHuber, mean_coefficient
         from gpucs.priors.filters import CosineBank
 
-        bank = CosineBank(image.site.working, self.filtered_axes(image))
+        channelled = image.site.stencil(True, self.spacing, self.channel_axis).channelled
+        bank = CosineBank(image.site.working, self.filtered_axes(image), channelled=channelled)
         pilot = image.site.inwards(self._pilot(image, image.site.given))
         if not (epsilon := mean_coefficient(bank, pilot)):
             return NormTerm(bank.times(WEIGHT))
