@@ -13,6 +13,8 @@ from gpucs.methods.base import Method, Progress, Step
 from gpucs.problems.base import Certificate, Point, Problem
 from gpucs.result import Record
 
+SHOWN_EVERY = 8  # iterations of a sketch
+
 
 class Clock:
     def __init__(self) -> None:
@@ -73,13 +75,19 @@ class Run:
             raise
         return self
 
-    def sketch(self, start: Point | None) -> Point:
-        """The point after `max_iter` iterations, without the cost of any certificate."""
+    def sketch(self, start: Point | None, will_do: Callable[[Point], bool] | None = None) -> Point:
+        """The point after `max_iter` iterations, without the cost of any certificate.
+
+        It ends sooner if `will_do` accepts one of the points that it is shown along the way.
+        """
         for step in self.method.iterate(self.problem, start, self.progress):
             self._step = step
             self.progress.iterations += step.count
             if self.limits.are_late or self.progress.iterations >= (self.limits.max_iter or 0):
                 break
+            is_shown = step.count and self.progress.iterations % SHOWN_EVERY == 0
+            if will_do and is_shown and will_do(point := step.point()):
+                return point
         return self.resume_point()
 
     def resume_point(self) -> Point:

@@ -9,6 +9,7 @@ The constants were tuned on the pictures that bench/choosing.py lists for tuning
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ class _Path:
         self.steps = round(effort * (method.rough_steps(problem) or 0))
         self.ends: dict[float, Point] = {}
 
-    def solve(self, lam: float) -> Point:
+    def solve(self, lam: float, will_do: Callable[[Point], bool] | None = None) -> Point:
         start = None
         if self.ends:
             nearest = min(self.ends, key=lambda other: abs(math.log(other / lam)))
@@ -88,7 +89,7 @@ class _Path:
         if self.steps:
             steps = 2 * self.steps if start is None else self.steps
             limits = self.limits.inner(max(self.limits.tol, COMPARING_TOL), steps)
-            self.ends[lam] = Run(problem, self.method, limits).sketch(start)
+            self.ends[lam] = Run(problem, self.method, limits).sketch(start, will_do)
         else:
             self.ends[lam] = solve_to_compare(problem, self.method, self.limits, start, None)
         return self.ends[lam]
@@ -101,6 +102,7 @@ class CrossValidation(Score):
     SHARE_OF_FEW = 0.2  # the same, of FEW measurements or fewer
     FEW = 1000
     NEVER_HELD = 10.0  # measurements this many times larger than most always stay
+    SETTLED = 0.02  # the share by which the held-out residuals may still move when a solve ends
     OUTLIER = 10.0  # beyond this many medians, a squared residual counts by its logarithm
     EXACT = 0.01  # a training misfit below this share of the held-out one is an exact fit
     MISMATCH = 4.0  # times the variance that counts state, which a fault of the model adds
@@ -139,6 +141,18 @@ class CrossValidation(Score):
         self.brightness: Array = None  # and this too
         self.least_misfit = self.least_variance = math.inf
 
+    def _has_settled(self) -> Callable[[Point], bool]:
+        """A test of whether the held-out residuals have hardly moved since its last call."""
+        last = None
+
+        def test(point: Point) -> bool:
+            nonlocal last
+            residual = self.test_misfit.residual(self.test_operator.forward(point.x))
+            before, last = last, residual
+            return before is not None and norm(residual - before) < self.SETTLED * norm(residual)
+
+        return test
+
     def _held_out(self, problem: Penalised) -> Array:
         """A flat mask. The few largest measurements carry the outline of a picture. Without one of
         them the fit would be another problem altogether, so they are never held out.
@@ -170,7 +184,7 @@ class CrossValidation(Score):
 
     def __call__(self, lam: float) -> Trial:
         training, xp = self.training, self.training.xp
-        end = self.path.solve(lam)
+        end = self.path.solve(lam, self._has_settled())
         squares = self._test_squares(end.x)
         # Counts state their own noise. Where most are zero, the median residual would not.
         seen_median = float(xp.sort(squares)[squares.size // 2])
