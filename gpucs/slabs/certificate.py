@@ -19,7 +19,7 @@ from gpucs.problems.misfits import Counts
 from gpucs.slabs import proof
 from gpucs.slabs.site import Crew, Site
 from gpucs.slabs.survey import Survey, feasible
-from gpucs.slabs.visit import variation
+from gpucs.slabs.window import variation
 
 SHARE = 0.93  # of the target gap, that the repairs aim for
 

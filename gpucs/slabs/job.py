@@ -78,16 +78,21 @@ class Job:
     def stencil(self, slices: int) -> Stencil:
         return Stencil((slices, *self.cut.ishape[1:]), self.isotropic, spacing=self.spacing)
 
+    @property
+    def measurements(self) -> Layout:
+        return Layout(self.cut.oshape, self.cut.axis, self.data_type)
+
     @cached_property
     def state(self) -> dict[str, Layout]:
         """The iterate of visit.py, and the running means of its duals."""
         shape = self.cut.ishape
         image, field = Layout(shape, 0, self.dtype), Layout((3, *shape), 1, self.dtype)
-        data = Layout(self.cut.oshape, self.cut.axis, self.data_type)
-        layouts = {"x": image, "w": field, "mean_g": field, "h": data, "mean_y": data}
+        layouts = {"x": image, "w": field, "mean_g": field}
+        if not self.is_plain_denoising:
+            layouts |= dict.fromkeys(("h", "mean_y"), self.measurements)
         if self.nonneg:
             layouts |= {"v": image, "mean_s": image}
-        return (layouts | {"r": data}) if self.is_coupled else layouts
+        return (layouts | {"r": self.measurements}) if self.is_coupled else layouts
 
     @cached_property
     def slabs(self) -> list[Slab]:

@@ -14,6 +14,7 @@ The dual is concave in t and zero at zero. So each slab evaluates its share on o
 straight lines between the rungs lie below the whole.
 
 The bound relies on what that file lists, and on each `Cut` listing every row that reads a slice.
+The tests remove each guard in turn, and must then find a false bound.
 """
 
 import math
@@ -186,8 +187,6 @@ def bound(
     carried = abs(np.cumsum(means - mean)).max(), *np.max([s.carried for s in shares], axis=0)
     peak = float(np.max([share.peak for share in shares]))
     peak += math.hypot(*np.divide(carried, job.scales)) * (1 + EPSILON * max(job.cut.ishape) ** 2)
-    if not math.isfinite(peak):
-        return 0.0
 
     y_norm = sum(share.y_square for share in shares) ** 0.5
     excess = 0.0
@@ -199,4 +198,4 @@ def bound(
         moved = np.finfo(real_type(job.inputs["b"].dtype)).eps * survey.b_norm
         excess += float(moved * (y_norm + (2 * misfit) ** 0.5 + moved))
     duals = np.sum([share.duals for share in shares], axis=0)
-    return max(dual_at(duals, 1 / max(peak, 1.0)) - excess, 0.0)
+    return max(0.0, dual_at(duals, 1 / max(peak, 1.0)) - excess)

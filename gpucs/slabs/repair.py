@@ -4,8 +4,6 @@ These are the Douglas-Rachford rounds of problems/certificate/search.py. A field
 slice than the slab, so that the fused passes see the differences across the slab's last face.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gpucs.backend import Array, copied, empty
@@ -16,20 +14,10 @@ from gpucs.primitives.admm import average_box
 from gpucs.primitives.differences import gradient_adjoint
 from gpucs.primitives.dual_bound import add_differences, repair_pass
 from gpucs.primitives.vectors import combine
+from gpucs.problems.certificate.search import MOST_ROUNDS, TUNING
 from gpucs.slabs.job import Job
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """Those of search.py."""
-
-    # The rounds end at round k if the dual norm is still patience/k times too far above 1.
-    patience: float = 50.0
-    box_freedom: float = 0.1  # how freely s moves, relative to its ρ
-    most_rounds: int = 1000
-
-
-TUNING = Tuning()
+PATIENCE = TUNING.patience / 2  # the other slabs wait for one that is slow
 
 
 class Repair:
@@ -82,9 +70,9 @@ class Repair:
             self.g[:, -1] = 0
 
         project(adjoint := gradient_adjoint(self.stencil, self.g), s)
-        for done in range(1, TUNING.most_rounds if self.allowed else 1):
+        for done in range(1, MOST_ROUNDS if self.allowed else 1):
             excess = self.radius * repair_pass(self.stencil, phi, self.g, spare, adjoint) ** 0.5 - 1
-            if not self.allowed < excess <= TUNING.patience / done * self.allowed:
+            if not self.allowed < excess <= PATIENCE / done * self.allowed:
                 break
             self.g, spare = spare, self.g
             if s is not None:

@@ -6,10 +6,11 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from gpucs.methods.base import Method, Progress, Step
+from gpucs.methods.imaging.near_circulant import TUNING
 from gpucs.methods.imaging.schedule import steps_to_next_check
 from gpucs.slabs import survey, visit
 from gpucs.slabs.certificate import Stored, Volume
-from gpucs.slabs.pace import TUNING, Pace, Sums
+from gpucs.slabs.pace import ROUND_STEPS, Pace, Sums
 
 SETTLED = 20.0  # times tol, by which the objective may still move in a round before a check
 FIRST_CHECK, LONGEST_WAIT = 50, 2.5  # steps at most, and then times the steps so far
@@ -78,7 +79,7 @@ class _Run:
 
     def round(self) -> tuple[int, float]:
         """Its steps, and roughly the objective before it."""
-        left = TUNING.round_steps - self.pace.steps % TUNING.round_steps
+        left = ROUND_STEPS - self.pace.steps % ROUND_STEPS
         passes = [self._pass(1) for _ in range(left)] if self.job.is_coupled else [self._pass(left)]
         return left, passes[0].objective
 

@@ -76,7 +76,7 @@ class Site:
 
     def own_rows(self, values: Array, held: range) -> Array:
         """The slab's own, of measurements that hold those rows."""
-        own = self.job.state["h"].at(within(self.slab.rows, held))
+        own = self.job.measurements.at(within(self.slab.rows, held))
         return cast(values[own], values.dtype)
 
     def data(self, rows: range, precision: Any) -> Data:

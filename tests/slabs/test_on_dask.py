@@ -9,7 +9,7 @@ import zarr
 import gpucs
 from gpucs import operators as ops
 from gpucs.io.store import locked
-from gpucs.slabs import visit
+from gpucs.slabs.window import Window
 from tests.differential.slabs import cut
 from tests.slabs.test_in_turn import OPERATORS, SHAPE, measured
 
@@ -44,15 +44,15 @@ def test_a_run_resumes_in_other_slabs(where, rng):
 
 def test_a_round_that_fails_midway_is_run_again(where, rng, monkeypatch):
     A, options = OPERATORS["fan"], {"tol": 1e-9, "max_iter": 10}
-    b, finish = measured(A, rng), visit._Window.finish
+    b, finish = measured(A, rng), Window.finish
 
-    def failing(window):
+    def failing(window, *sums):
         if window.site.index == 2 and window.pace.steps == 20:
             raise OSError("the disk is full")
-        return finish(window)
+        return finish(window, *sums)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="disk is full"):
-        patch.setattr(visit._Window, "finish", failing)
+        patch.setattr(Window, "finish", failing)
         gpucs.solve_volume(A, b, 0.1, **where, tol=1e-9)
     result = gpucs.solve_volume(A, b, 0.1, **where, **options)
     with cut(3):

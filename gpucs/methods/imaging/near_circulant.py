@@ -85,6 +85,15 @@ TUNING = Tuning()
 LARGE_VOLUME = 2**21  # voxels, from which memory counts for more than the steps that a past saves
 
 
+def share_in_means(step: int) -> float:
+    return min(1.0, TUNING.memory / step)
+
+
+def damping_for(frequency: float, steps: int) -> float:
+    share = min(TUNING.most_share, max(TUNING.least_share, frequency / TUNING.fast))
+    return max(TUNING.least_damping, share * frequency * steps)
+
+
 @dataclass(frozen=True)
 class NearCirculant(Splitting):
     """Near-circulant splitting (Ryu, Ko and Won): ADMM for any operator and any misfit.
@@ -217,7 +226,7 @@ class _State:
         sigma = self.problem.misfit.curvature_scale * self.damping / self.steps
         self.damping = towards(self.damping, self.damping_goal, TUNING.damping_rate)
         self.penalties = self.penalties.after(1, TUNING.balancing)
-        return sigma, min(1.0, TUNING.memory / self.steps)
+        return sigma, share_in_means(self.steps)
 
     def _inner_steps(self, fixed: Array, tau: float) -> None:
         """Sum them in `total`. `fixed` becomes the part of the right-hand side that they share."""
@@ -280,9 +289,7 @@ class _State:
     def retune(self, penalties: Penalties) -> None:
         """Take new penalties, and learn from the last step. This waits for the device."""
         self.data.refresh(self.x, self.steps)
-        frequency = self._frequency()
-        share = min(TUNING.most_share, max(TUNING.least_share, frequency / TUNING.fast))
-        self.damping_goal = max(TUNING.least_damping, share * frequency * self.steps)
+        self.damping_goal = damping_for(self._frequency(), self.steps)
 
         growths = {k: max(old, self._needed_growth(k)) for k, old in self.term_growths.items()}
         rhos_change = penalties.rhos != self.penalties.rhos

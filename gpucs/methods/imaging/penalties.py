@@ -76,8 +76,7 @@ class Penalties:
         self, problem: Analysis, moved: Sequence[Movement], steps: int, rule: Balancing
     ) -> "Penalties":
         """A new goal for τ and new ρ, from how each split has moved by this count of steps."""
-        lag = min(MOST_LAG, max(1.0, steps / rule.early_steps))
-        goal = self.tau * _correction(moved[0], rule.ratio * lag, rule.power, rule)
+        goal = self.tau * tau_correction(moved[0], steps, rule)
         goal = max(goal, LEAST_TAU * problem.coefficient_scale)
         others = zip(self.rhos[1:], first_rhos(problem)[1:], moved[1:], strict=True)
         rhos = (_balanced_rho(rho, first, movement, rule) for rho, first, movement in others)
@@ -104,8 +103,19 @@ def towards(value: float, goal: float, factor: float) -> float:
     return min(value * factor, max(value / factor, goal))
 
 
+def tau_correction(moved: Movement, steps: int, rule: Balancing) -> float:
+    """The factor by which τ should grow, from how the first split has moved."""
+    lag = min(MOST_LAG, max(1.0, steps / rule.early_steps))
+    return _correction(moved, rule.ratio * lag, rule.power, rule)
+
+
+def other_correction(moved: Movement, rule: Balancing) -> float:
+    """The same for the threshold of any other term."""
+    return _correction(moved, rule.other_ratio, 1.0 if rule.in_jumps else rule.power, rule)
+
+
 def _balanced_rho(rho: float, first_rho: float, moved: Movement, rule: Balancing) -> float:
-    change = _correction(moved, rule.other_ratio, 1.0 if rule.in_jumps else rule.power, rule)
+    change = other_correction(moved, rule)
     if rule.in_jumps and 1 / rule.largest_change < change < rule.largest_change:
         return rho
     least, most = RHO_RANGE
