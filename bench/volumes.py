@@ -11,6 +11,7 @@ import gpucs
 from bench.common import best_time, in_new_process, peak_bytes, relative, table
 from gpucs import operators as ops
 from gpucs.backend import threads
+from gpucs.slabs.sizes import held_bytes
 
 
 def part(shape, rng, slices=slice(None)):
@@ -69,16 +70,17 @@ def traced(solve):
 
 
 def slabs(setting):
-    """A whole solve beside one in half of its memory. Bytes leave out the inputs."""
+    """A whole solve beside one in half of its memory. Bytes count the inputs, as `memory` does."""
     side, rows = setting.size or 128, []
     for name, A, b, options in problems(side, setting.rng()):
         whole, seconds, peak = traced(lambda: gpucs.tv(A, b, **options))  # noqa: B023
+        peak, inputs = peak + held_bytes((A, b)), held_bytes((A, b))
         cut, its_seconds, its_peak = traced(lambda: gpucs.tv(A, b, **options, memory=peak / 2))  # noqa: B023
         assert whole.converged and cut.converged and "slabs" in cut.method
         pairs = (
             (whole.iterations, cut.iterations),
             (whole.matvecs, cut.matvecs),
-            (peak / side**3, its_peak / side**3),
+            (peak / side**3, (its_peak + inputs) / side**3),
         )
         cells = [f"{first:.0f}, {second:.0f}" for first, second in pairs]
         rows.append((name, *cells, cut.matvecs / whole.matvecs, its_seconds / seconds))

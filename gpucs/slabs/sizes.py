@@ -10,6 +10,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from gpucs.backend import Device, Shape, device_of, on_host, real_type
+from gpucs.methods.imaging.near_circulant import LARGE_VOLUME
+from gpucs.operators.sense import BATCH, Sense
+from gpucs.problems.certificate import past
 from gpucs.slabs.job import Job
 
 Place = Literal["host", "gpu", "worker"]
@@ -27,6 +30,7 @@ MOST_PLANES = 2**27  # voxels in a window; thicker slabs save nothing
 # A whole solve's arrays. A direct one is that of denoising, which needs no dual for its data.
 WHOLE_IMAGES, DIRECT_IMAGES, WHOLE_BOX_IMAGES, WHOLE_FIELDS, CHOOSING = 9, 7, 7, 6, 14
 WHOLE_MEASUREMENTS, DIRECT_MEASUREMENTS, WHOLE_WEIGHTED, WHOLE_COUNTED = 12, 2, 6, 18
+PAST_IMAGES, COIL_BYTES = 14, 24
 MOST_PARTS = 1000  # of a list that may hold arrays; a longer one holds numbers
 
 
@@ -118,7 +122,19 @@ class Whole(NamedTuple):
         data += WHOLE_WEIGHTED * self.is_weighted + WHOLE_COUNTED * self.is_counted
         reals = images * math.prod(self.shape) * (1 + self.is_complex)
         reals += data * self.measurements * (1 + self.has_complex_data)
-        return float(reals * self.real_size)
+        return float(reals * self.real_size) + (0.0 if is_direct else self._more(A))
+
+    def _more(self, A: Any) -> float:
+        """What only a smaller solve holds: many coils' images at once, or its duals' past."""
+        voxels = math.prod(self.shape)
+        if isinstance(A, Sense):
+            return COIL_BYTES * min(A.oshape[0] * voxels, BATCH)
+        data = self.measurements * self.real_size * (1 + self.has_complex_data)
+        is_large = len(self.shape) > 2 and voxels >= LARGE_VOLUME
+        if is_large or data * (past.TUNING.fewest + 1) > past.MOST_BYTES:
+            return 0.0
+        images = PAST_IMAGES * voxels * self.real_size * (1 + self.is_complex)
+        return images + min(past.MOST_BYTES, (past.TUNING.most + 2) * data)
 
 
 def held_bytes(things: Any, device: Device | None = None) -> int:

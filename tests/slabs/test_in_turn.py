@@ -60,9 +60,8 @@ def test_slabs_take_turns_on_a_gpu(name, accelerator, rng):
 @pytest.mark.filterwarnings("ignore::gpucs.ConvergenceWarning")
 def test_the_next_slab_is_copied_beside_the_steps(machine, rng):
     with cut(4, 2):
-        gpucs.tv(
-            OPERATORS["identity"], rng.random(SHAPE), 0.1, memory=1, max_iter=20, device="cuda"
-        )
+        A = OPERATORS["fan"]
+        gpucs.tv(A, measured(A, rng), 0.1, memory=1, max_iter=20, device="cuda")
     assert machine.counts["uploads beside the steps"] >= 2 * 6
 
 
