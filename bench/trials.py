@@ -26,7 +26,7 @@ TUNING = (
     *("grass", "logo", "colorwheel", "horse"),
 )
 KINDS = (
-    *("white", "margins", "JPEG", "smooth noise", "DCT", "even DCT", "mask", "blur"),
+    *("white", "shot noise", "margins", "JPEG", "smooth noise", "DCT", "even DCT", "mask", "blur"),
     *("mirrored blur", "motion blur", "Fourier lines", "Walsh", "coils"),
 )
 COUNTS = "counts", "blurred counts", "counts with a margin", "emission"
@@ -151,6 +151,9 @@ def simulated(name, kind, prior, noise, seed, side=SIDE):
     if kind == "smooth noise":
         errors = scipy.ndimage.gaussian_filter(errors, 0.8)
         errors /= errors.std()
+    if kind == "shot noise":  # with a third of the picture in the dark
+        truth[:, : side // 3] *= 0.02
+        errors *= np.sqrt(2 * truth + 0.01)
     b = A @ truth + noise * errors
     if kind == "margins":
         truth[:, :40] = truth[:, -40:] = b[:, :40] = b[:, -40:] = 0

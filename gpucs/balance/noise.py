@@ -7,7 +7,8 @@ the fine end is therefore that of smoothed noise, unless a few coefficients hold
 
 A picture's own detail can only raise an estimate of white noise, so the least of two is taken: that
 from the finest details, and that of patches.py. The second also shows whether the noise stands
-clear of the detail anywhere. Last, histogram.py overrules an estimate that is far too large.
+clear of the detail anywhere. It may also find that the noise grows with the light. Last,
+histogram.py overrules an estimate that is far too large.
 """
 
 import math
@@ -56,6 +57,7 @@ TUNING = Tuning()
 BAND_EDGES = 0.04, 0.19, 0.33, 0.53, 0.69  # where the highest frequency is one
 LEAST_LIVE = 0.03  # the share of places that must be neither blank nor saturated
 JPEG_SIDE = 8
+LOCAL = 5  # pixels along an axis, over which a brightness is averaged
 FEWEST_BLOCKS = 16
 MOST_BLOCKS = 4096
 
@@ -74,7 +76,10 @@ def sample(image: Array, blurred: bool) -> tuple[Array | None, str | None]:
         before, after = (xp.roll(values, shift, axis=axis) for shift in (1, -1))
         white *= (values != before) | (values != after)
     finest = white_level(values)
-    floor = patches.floor(values, axes[:2]) if finest else None
+    some = patches.drawn(values, axes[:2])
+    floor = patches.floor(some) if finest else None
+    if floor and not is_complex(image) and (growing := patches.by_brightness(some)):
+        return white * _local_levels(values, axes[:2], *growing), None
     levels, doubt = None, None
     if not (blurred or (floor is not None and floor.flattest_slope < TUNING.white_slope)):
         levels, doubt = _smoothed_spectrum(values, axes[:2], finest)
@@ -93,6 +98,15 @@ def sample(image: Array, blurred: bool) -> tuple[Array | None, str | None]:
     if (sharper := histogram.sharper_level(values, size)) is not None:
         return white * sharper, None
     return probe, doubt
+
+
+def _local_levels(values: Array, axes: list[int], brightnesses: Array, levels: Array) -> Array:
+    """The level at the brightness round each pixel."""
+    import scipy.ndimage
+
+    sides = [LOCAL if axis in axes else 1 for axis in range(values.ndim)]
+    local = scipy.ndimage.uniform_filter(to_host(cast(values, np.float64)), sides)
+    return device_of(values).put(np.sqrt(np.interp(local, brightnesses, levels**2)))
 
 
 def _coloured(white: Array, axes: list[int], levels: Array) -> Array:

@@ -22,6 +22,9 @@ class Tuning:
     flattest_level: float = 0.86  # of pure noise in those, which were picked for having little
     # Sampling leaves the weakest components too low, by this times √(entries/patches).
     scatter: float = 0.75
+    bins: int = 5  # of brightness
+    clear_slope: float = 1.05  # below which the flattest patches of one show white noise
+    growth: float = 1.4  # of the deviation from the darkest, beyond which it is not one level
 
 
 TUNING = Tuning()
@@ -38,9 +41,8 @@ class Floor(NamedTuple):
     flattest_slope: float  # the same in the flattest patches
 
 
-def floor(values: Array, axes: list[int]) -> Floor | None:
-    """From patches along one or two axes, if there are enough that are not blank or saturated."""
-    patches = _patches(values, axes)
+def floor(patches: Array) -> Floor | None:
+    """None if the patches are too few, or have no noise."""
     if len(patches) < FEWEST_PATCHES:
         return None
     flattest = np.argsort(patches.var(axis=1))[: int(TUNING.flattest * len(patches))]
@@ -50,6 +52,25 @@ def floor(values: Array, axes: list[int]) -> Floor | None:
     return Floor(min(weakest, flat / TUNING.flattest_level), middle / weakest, flat_middle / flat)
 
 
+def by_brightness(patches: Array) -> tuple[Array, Array] | None:
+    """Some brightnesses and the deviation at each, if that grows with them as shot noise does.
+
+    Only those brightnesses count at which the noise stands clear of the detail.
+    """
+    means = patches.mean(axis=1)
+    roots = np.sqrt(means - means.min())
+    bins = np.digitize(roots, np.linspace(0, np.quantile(roots, 0.99), TUNING.bins + 1)[1:-1])
+    found = [
+        (means[bins == k].mean(), own.deviation)
+        for k in range(TUNING.bins)
+        if (own := floor(patches[bins == k])) and own.flattest_slope < TUNING.clear_slope
+    ]
+    if len(found) < 2:
+        return None
+    brightnesses, deviations = np.transpose(found)
+    return (brightnesses, deviations) if deviations.max() > TUNING.growth * deviations[0] else None
+
+
 def _deviations(patches: Array) -> tuple[float, float]:
     """Those of the weakest and of the middle components."""
     variances = np.linalg.eigvalsh(np.cov(patches, rowvar=False)).clip(0)
@@ -57,8 +78,8 @@ def _deviations(patches: Array) -> tuple[float, float]:
     return math.sqrt(variances[WEAKEST].mean()) / bias, math.sqrt(variances[MIDDLE].mean())
 
 
-def _patches(values: Array, axes: list[int]) -> Array:
-    """A row for each, on the host."""
+def drawn(values: Array, axes: list[int]) -> Array:
+    """Random patches along one or two axes, with a row for each, on the host."""
     side = round(ENTRIES ** (1 / len(axes))) if axes else 1
     sides = [side if axis in axes else 1 for axis in range(values.ndim)]
     corners = [n - side + 1 for n, side in zip(values.shape, sides, strict=True)]

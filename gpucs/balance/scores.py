@@ -31,6 +31,7 @@ from gpucs.problems.penalised import Penalised
 EFFORT = 1.5
 DENOISING_EFFORT = 0.7
 COMPARING_TOL = 1e-3  # no solve that only compares λ goes further
+FEW_PHOTONS = 10.0  # in a count
 NORMAL_MEDIAN = 0.455  # of the square of a standard normal number
 
 
@@ -108,7 +109,6 @@ class CrossValidation(Score):
     MISMATCH = 4.0  # times the variance that counts state, which a fault of the model adds
     FAULTY = 100.0  # times the variance of the noise, above which a misfit is the model's fault
     WILD = 0.005  # the share of the residuals that may be outliers
-    FEW_PHOTONS = 10.0  # below this mean, counts weigh alike, since the mean is itself a guess
     AIR = 0.1  # of the brightest pixel
     LEAST_OBJECT = 0.6  # the share of the picture that it is taken to fill
     FITTED_NOISE = 0.1  # the weight of the noise that x has fitted
@@ -172,11 +172,12 @@ class CrossValidation(Score):
         """A weight for each count that was held out, from its mean as x predicts it.
 
         The likelihood counts an error for less where the mean is large, but a picture does not.
+        Means of few photons weigh about alike, since they are themselves guesses.
         """
         if not self.noise_is_known:
             return 1.0
         xp, image = self.training.xp, self.test_operator.forward(cast(x, self.training.double))
-        means = (abs(image) + self.test_misfit.background).reshape(-1) + self.FEW_PHOTONS
+        means = (abs(image) + self.test_misfit.background).reshape(-1) + FEW_PHOTONS
         return means / float(xp.mean(means))
 
     def _terms(self, squares: Array) -> Array:
@@ -306,12 +307,19 @@ def _like_the_noise(problem: Penalised) -> tuple[Array, str | None]:
     A, b = problem.A, problem.b
     rng = np.random.default_rng(0)
     if (deviations := problem.misfit.deviations()) is not None:
-        # Whole photons are taken away, since x is far from linear in a count of one or two.
-        counts, share = np.rint(to_host(deviations) ** 2).astype(np.int64), SURE.PERTURBATION**2
-        taken = rng.binomial(counts, share)
-        return device_of(b).put((share * counts - taken) / SURE.PERTURBATION), None
+        return device_of(b).put(_like_photons(to_host(deviations) ** 2, rng)), None
     signs = rng.choice([-1.0, 1.0], b.shape)
     probe, doubt = noise.sample(A.adjoint(b) if A.tight else b, blurred=not A.tight)
     if probe is None:
         return cast(device_of(b).put(signs), b.dtype) * (1e-6 * norm(b) / math.sqrt(b.size)), doubt
     return A.forward(probe) / A.tight if A.tight else probe, doubt
+
+
+def _like_photons(counts: Array, rng: np.random.Generator) -> Array:
+    """Noise of this variance. x is far from linear in a count of one or two, so from a small count
+    the perturbation takes whole photons.
+    """
+    share = SURE.PERTURBATION**2
+    whole = np.where(counts < FEW_PHOTONS, np.floor(counts + 1e-9), 0).astype(int)
+    taken = (share * whole - rng.binomial(whole, share)) / SURE.PERTURBATION
+    return taken + rng.choice([-1.0, 1.0], counts.shape) * np.sqrt(abs(counts - whole))

@@ -87,6 +87,19 @@ def test_a_texture_that_hides_the_noise_gets_a_warning_and_a_photograph_none(rng
         gpucs.tv(A, SCENE + noise, "auto")
 
 
+def test_a_dark_part_does_not_hide_the_shot_noise_of_the_rest(rng, device):
+    truth = SCENE * np.where(COLUMNS < 35, 0.01, 1)
+    b = truth + 0.15 * truth**0.5 * rng.standard_normal(truth.shape)
+    solve = partial(gpucs.tv, ops.Identity(b.shape), b)
+    assert loss(lambda lam: solve(lam, device=device if lam == "auto" else "cpu"), truth) < 1
+
+
+@pytest.mark.parametrize("brightest", [0.3, 1e20])
+def test_counts_need_not_be_machine_integers(brightest, rng):
+    b = brightest * rng.random((16, 16))
+    assert 0 < gpucs.tv(ops.Identity(b.shape), b, "auto", noise="poisson", tol=0.5).lam < np.inf
+
+
 def test_a_few_photons_are_probed_one_by_one(rng):
     """A probe of a fifth of a photon does not see that x dips wherever a count is zero."""
     truth = 3 * shepp_logan(96).clip(0)
