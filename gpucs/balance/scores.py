@@ -147,7 +147,8 @@ class CrossValidation(Score):
 
         def test(point: Point) -> bool:
             nonlocal last
-            residual = self.test_misfit.residual(self.test_operator.forward(point.x))
+            x = cast(point.x, self.training.double)
+            residual = self.test_misfit.residual(self.test_operator.forward(x))
             before, last = last, residual
             return before is not None and norm(residual - before) < self.SETTLED * norm(residual)
 
