@@ -26,21 +26,19 @@ class TorchFunction:
         # The call of a deepinv physics adds noise to its A.
         is_physics = _is_module(function) and hasattr(function, "A_adjoint")
         self.function = getattr(function, "A", function) if is_physics else function
-        self._graphs: dict[Any, tuple[Any, Any]] = {}
         x, image = self._first_product()
         self.oshape, self.dtype = tuple(image.shape) or (1,), as_array(x.new_zeros(1)).dtype
         self.clinear = True
         if image.is_complex():
             self.dtype = np.result_type(self.dtype, np.complex64)
             self.clinear = x.is_complex() or self._is_linear(x, 1j)
-        if not self._is_linear(x, -0.7):
+        with torch.no_grad():
+            has_bias = bool(self.function(torch.zeros_like(x)).any())
+        if has_bias or not self._is_linear(x, -0.7):
             raise ValueError(
                 f"{name} is not linear: it gives another answer for a sum of images than the sum "
                 "of its answers. Take any bias, activation or noise out of it."
             )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_graphs": {}}
 
     def _first_product(self) -> tuple[Any, Any]:
         """A random image, in the first type and place that it takes, and its product."""
@@ -86,25 +84,19 @@ class TorchFunction:
             return as_array(self.function(given.to(self.home)).to(given.device))
 
     def H(self, y: Array) -> Array:
+        """Each call records a new graph, since training may have changed the weights."""
         gradient = torch.from_dlpack(y)
-        x, image = self._graph(gradient.dtype if self.clinear else gradient.real.dtype)
+        dtype = gradient.dtype if self.clinear else gradient.real.dtype
+        with torch.inference_mode(False), torch.enable_grad():
+            x = torch.zeros(self.ishape, dtype=dtype, device=self.home, requires_grad=True)
+            image = self.function(x.clone())
+        if not image.requires_grad:
+            raise TypeError(
+                f"Autograd cannot follow {self.name}, so its adjoint is not known. It must not "
+                "detach its input, or pass it through NumPy."
+            )
         given = gradient.to(image.device, image.dtype).reshape(image.shape)
-        (back,) = torch.autograd.grad(image, x, given, retain_graph=True)
-        return as_array(back.to(gradient.device))
-
-    def _graph(self, dtype: Any) -> tuple[Any, Any]:
-        """The Jacobian of a linear function is the same everywhere, so one graph serves."""
-        if dtype not in self._graphs:
-            with torch.inference_mode(False), torch.enable_grad():
-                x = torch.zeros(self.ishape, dtype=dtype, device=self.home, requires_grad=True)
-                image = self.function(x.clone())
-            if not image.requires_grad:
-                raise TypeError(
-                    f"Autograd cannot follow {self.name}, so its adjoint is not known. It must not "
-                    "detach its input, or pass it through NumPy."
-                )
-            self._graphs[dtype] = x, image
-        return self._graphs[dtype]
+        return as_array(torch.autograd.grad(image, x, given)[0].to(gradient.device))
 
 
 def _is_module(function: Any) -> bool:

@@ -30,8 +30,7 @@ class _Product(torch.autograd.Function):  # type: ignore[name-defined]
     """A or Aᴴ on each image of a batch. The backward pass of each is the other."""
 
     @staticmethod
-    def forward(context: Any, batch: Any, A: Any, is_adjoint: bool) -> Any:
-        context.A, context.is_adjoint, context.is_real = A, is_adjoint, not batch.is_complex()
+    def forward(batch: Any, A: Any, is_adjoint: bool) -> Any:
         with _on_its_stream(batch):
             images = as_array(batch.contiguous())
             with device_of(images).active():
@@ -40,9 +39,24 @@ class _Product(torch.autograd.Function):  # type: ignore[name-defined]
             return tensors[0][None].detach() if len(tensors) == 1 else torch.stack(tensors)
 
     @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, Any, bool], output: Any) -> None:
+        batch, context.A, context.is_adjoint = inputs
+        context.is_real = not batch.is_complex()
+
+    @staticmethod
     def backward(context: Any, gradient: Any) -> tuple[Any, None, None]:
         back = _Product.apply(gradient, context.A, not context.is_adjoint)
         return back.real if context.is_real and back.is_complex() else back, None, None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Any, *_: None) -> Any:
+        return _Product.apply(tangent, context.A, context.is_adjoint)
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple[int, ...], batch: Any, A: Any, is_adjoint: bool) -> Any:
+        batches = batch.movedim(axes[0], 0)
+        out = _Product.apply(batches.flatten(0, 1), A, is_adjoint)
+        return out.unflatten(0, batches.shape[:2]), 0
 
 
 def _applied(A: Any, v: Array, is_adjoint: bool) -> Array:
@@ -65,15 +79,22 @@ class OperatorModule(torch.nn.Module):  # type: ignore[name-defined]
     def extra_repr(self) -> str:
         return f"the adjoint of {self.operator}" if self.is_adjoint else repr(self.operator)
 
+    @torch.compiler.disable
     def forward(self, x: Any) -> Any:
         shapes = self.operator.ishape, self.operator.oshape
         source, target = shapes[::-1] if self.is_adjoint else shapes
+        if not isinstance(x, torch.Tensor):
+            raise TypeError(f"x is {type(x).__name__}, not a tensor; pass torch.as_tensor(x).")
+        if x.dtype in (torch.float16, torch.bfloat16) and torch.is_autocast_enabled(x.device.type):
+            x = x.float()  # as autocast does for its own operations that need the precision
         if x.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise TypeError(f"x has dtype {x.dtype}; pass x.float() or x.double().")
-        if tuple(x.shape[-len(source) :]) != source or not x.numel():
+        if tuple(x.shape[-len(source) :]) != source:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but the operator takes {source}. Pass that shape, "
                 "after any batch axes."
             )
+        if not x.numel():
+            raise ValueError(f"x has shape {tuple(x.shape)}, so its batch is empty.")
         out = _Product.apply(x.reshape(-1, *source), self.operator, self.is_adjoint)
         return out.reshape(*x.shape[: -len(source)], *target)

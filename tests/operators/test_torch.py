@@ -47,6 +47,18 @@ def test_a_batch_in_single_precision(batch):
     np.testing.assert_allclose(y, np.reshape([A @ v for v in images], (*batch, *A.oshape)), 1e-5)
 
 
+def test_pytorch_s_transforms_of_functions():
+    A, x = OPERATORS["radon"], drawn(3, *SHAPE)
+    module = A.to_torch()
+    matrix = torch.from_numpy(A.to_scipy() @ np.eye(A.shape[1])).reshape(*A.oshape, *SHAPE)
+    for jacobian in (torch.func.jacrev, torch.func.jacfwd):
+        torch.testing.assert_close(jacobian(module)(x[0]), matrix)
+    torch.testing.assert_close(torch.vmap(module, 2)(x.movedim(0, 2)), module(x))
+    torch.testing.assert_close(torch.compile(module, backend="eager")(x), module(x))
+    with torch.autocast("cpu"):
+        assert module(x.bfloat16()).dtype == torch.float32
+
+
 def test_tensors_cross_without_a_copy():
     class Spy(ops.Operator):
         ishape = oshape = SHAPE
@@ -64,6 +76,8 @@ def test_tensors_cross_without_a_copy():
     [
         (OPERATORS["radon"], drawn(2, 5, 6), r"takes \(6, 5\)"),
         (OPERATORS["radon"], drawn(*SHAPE).half(), "float16"),
+        (OPERATORS["radon"], np.ones(SHAPE), "not a tensor"),
+        (OPERATORS["radon"], drawn(0, *SHAPE), "batch is empty"),
         (OnReals(OPERATORS["coils"]), drawn(*SHAPE, dtype=torch.complex64), "x.real"),
     ],
 )
@@ -100,6 +114,14 @@ def test_a_module_solves_as_our_own_operator_does(module, rng):
     assert theirs.objective == pytest.approx(gpucs.tv(own, b, 0.01).objective, rel=1e-3)
 
 
+def test_the_adjoint_follows_a_weight_that_is_trained(rng):
+    A, y = ops.as_operator(layer := blur(), shape=(1, 8, 8)), rng.standard_normal((1, 6, 6))
+    before = A.H @ y
+    with torch.no_grad():
+        layer.weight *= 2
+    assert relative(A.H @ y, 2 * before) < 1e-6
+
+
 @pytest.mark.parametrize("is_real", [False, True])
 def test_a_complex_function(is_real, rng):
     transform, theirs = (
@@ -116,6 +138,7 @@ def test_a_complex_function(is_real, rng):
     [
         (torch.relu, "not linear"),
         (torch.nn.Linear(5, 2), "not linear"),
+        (lambda x: x + 1e-6, "not linear"),
         (lambda x: x.clamp(-50, 50), "not linear"),
         (lambda x: x + 0.1 * torch.randn_like(x), "not linear"),
         (lambda x: 2 * x.detach(), "Autograd cannot follow"),
