@@ -48,8 +48,7 @@ def of_array(arguments: Namespace, data: Stored) -> int:
     if found.shape == found.A.ishape:
         axes = problems.assemble(np.broadcast_to(0, (1, *found.shape)))[1]
         return _on_dask(arguments, found.A, found.b, options, axes)
-    box = ", ".join(f"{part.start}:{part.stop}" for part in found.box)
-    say(f"x has a margin that only the model needs; the picture is x[{box}]")
+    _say_margin(found.box)
     return _on_dask(arguments, found.A, found.b, options, None)
 
 
@@ -88,25 +87,31 @@ def of_scan(arguments: Namespace, scan: Scan) -> int:
 
         return Stored(A.oshape, np.dtype(np.float32), read)
 
-    A = _of_volume(unmasked(first.A)[0], len(scan), model)
-    return _on_dask(
-        arguments, A, by_rows("b"), options | {"weights": by_rows("weights")}, scan.axes
-    )
+    A, box = _of_volume(unmasked(first.A)[0], scan, model)
+    has_margin = box and box[0].stop - box[0].start < A.ishape[0]
+    if has_margin:
+        _say_margin(box)
+    options |= {"weights": by_rows("weights")}
+    return _on_dask(arguments, A, by_rows("b"), options, None if has_margin else scan.axes)
 
 
-def _of_volume(fan: Operator, rows: int, model: Model) -> Operator:
+def _of_volume(fan: Operator, scan: Scan, model: Model) -> tuple[Operator, tuple[slice, ...]]:
+    """The projector, and the picture's box."""
     assert isinstance(fan, Radon)
-    geometry, given = fan.geometry, model.given
+    geometry, given, rows = fan.geometry, model.given, len(scan)
     beam = {
         name: getattr(geometry, name) for name in ("center", "detector_size", "source_distance")
     }
     if not given.get("cone"):
-        return Radon((rows, *fan.ishape), geometry.angles, geometry.detectors, **beam)
-    data, cone = (
-        (fan.oshape[0], rows, geometry.detectors),
-        (given["center_row"], given.get("depth")),
-    )
+        return Radon((rows, *fan.ishape), geometry.angles, geometry.detectors, **beam), ()
+    data, edges = (fan.oshape[0], rows, geometry.detectors), (scan.data[0], scan.data[rows - 1])
+    cone = given["center_row"], given.get("depth"), edges, model.estimates["peak"]
     return cones.projector(data, fan.ishape, geometry.angles, *cone, **beam)
+
+
+def _say_margin(box: tuple[slice, ...]) -> None:
+    parts = ", ".join(f"{part.start}:{part.stop}" for part in box)
+    say(f"x has a margin that only the model needs; the picture is x[{parts}]")
 
 
 def _on_dask(

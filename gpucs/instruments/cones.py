@@ -3,13 +3,17 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from gpucs import checks
-from gpucs.backend import Shape
+from gpucs.backend import Array, Shape
 from gpucs.instruments.binning import Binning
+from gpucs.instruments.sinograms import allowing_nan
 from gpucs.operators import ConeBeam
 
 OPTIONS = "cone", "center_row"
 JOINED = "A cone beam's rays cross its slices, so they are one problem"
+MATTER = 0.05  # of the largest line integrals, above which a row sees more than air
 
 
 def split_options(
@@ -42,18 +46,41 @@ def slices_of(rows: int, detector_size: float, depth: int | None) -> int:
     return depth or math.ceil(round(rows * detector_size, 6))
 
 
+def _margins(
+    edges: tuple[Array, Array], peak: float, reach: float, heights: tuple[float, float]
+) -> tuple[int, int]:
+    """The slices to add below and above, where the object goes on past the detector's `edges`.
+
+    The rays of those rows leave the volume, and what they cross outside would pile up in its last
+    slice. `heights` are the edges' over the source, and `reach` is the grid's radius over the
+    source's distance.
+    """
+    with allowing_nan():
+        goes_on = (np.nanmax(np.nanmean(row.real, axis=0)) > MATTER * peak for row in edges)
+        below, above = (
+            math.ceil(abs(height) * reach) if is_cut else 0
+            for height, is_cut in zip(heights, goes_on, strict=True)
+        )
+    return below, above
+
+
 def projector(
     data: Shape,
     plane: Shape,
     angles: Any,
     center_row: float | None,
     depth: int | None,
+    edges: tuple[Array, Array],
+    peak: float,
     *,
     center: float,
     source_distance: float,
     detector_size: float = 1.0,
-) -> ConeBeam:
-    """For data of that shape. The volume's middle is level with the detector's."""
+) -> tuple[ConeBeam, tuple[slice]]:
+    """For data of that shape, whose first row and last are `edges`; and the picture's box.
+
+    The picture's middle is level with the detector's.
+    """
     if len(data) != 3:
         raise ValueError(
             f"`data` has shape {data}, but `cone` needs all of (view, row, column). {JOINED}; for "
@@ -61,12 +88,17 @@ def projector(
         )
     middle = (data[1] - 1) / 2
     row = middle if center_row is None else checks.real("`center_row`", center_row)
-    return ConeBeam(
-        (slices_of(data[1], detector_size, depth), *plane),
+    count, below, above = slices_of(data[1], detector_size, depth), 0, 0
+    if depth is None:
+        heights = (-0.5 - row) * detector_size, (data[1] - 0.5 - row) * detector_size
+        below, above = _margins(edges, peak, max(plane) / 2 / source_distance, heights)
+    A = ConeBeam(
+        (below + count + above, *plane),
         angles,
         data[1:],
         source_distance=source_distance,
         center=(row, center),
         detector_size=detector_size,
-        elevation=(middle - row) * detector_size,
+        elevation=(middle - row) * detector_size + (above - below) / 2,
     )
+    return A, (slice(below, below + count),)

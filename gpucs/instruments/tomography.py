@@ -141,8 +141,10 @@ def sinogram(
     if not known.any():
         raise ValueError(NOTHING)
     A: Radon | ConeBeam
+    box: tuple[slice, ...] = ()
     if cone:
-        A = cones.projector(data.shape, shape, angles, center_row, depth, **beam)
+        edges = data[:, 0], data[:, -1]
+        A, box = cones.projector(data.shape, shape, angles, center_row, depth, edges, peak, **beam)
     else:
         A = Radon((*data.shape[1:-1], *shape), angles, data.shape[-1], **beam)
     rows = data.real.reshape(len(data), -1, data.shape[-1])
@@ -183,7 +185,7 @@ def sinogram(
 
     keep = known & sound if mend else known
     there = given if b is data else device.put(b)
-    found = Measurement(A, there, pick, tuple(notes), shared=bool(keep.all()), weigh=weigh)
+    found = Measurement(A, there, pick, tuple(notes), box, bool(keep.all()), weigh=weigh)
     return found.where(keep)
 
 

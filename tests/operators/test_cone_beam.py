@@ -105,3 +105,16 @@ def test_an_instrument_names_what_a_cone_lacks():
         instruments.projections(b[:, 0], TURN, cone=True, source_distance=50)
     with pytest.raises(ValueError, match="pass `cone` too"):
         instruments.projections(b, TURN, center_row=3)
+
+
+@pytest.mark.parametrize("part", ["", "--slices 14:18"])
+def test_an_object_that_is_taller_than_the_picture_keeps_its_end_slices(part, run):
+    """What the rays cross above and below the picture would pile up in them."""
+    rod = 0.02 * (7.5 - np.hypot(*(np.indices((24, 24)) - 11.5))).clip(0, 1)
+    A = ops.ConeBeam((40, 24, 24), np.arange(36) * np.pi / 18, (20, 24), source_distance=50)
+    np.save("views.npy", A @ np.stack([rod] * 40))
+    flags = "--operator radon --angles 0:360 --degrees --source-distance 50 --cone --lam 0.001"
+    assert run(f"reconstruct views.npy {flags} {part} -o x.npy")[0] == 0
+    x = np.load("x.npy")
+    assert x.shape == (4 if part else 20, 24, 24)
+    np.testing.assert_allclose(x[:, 9:15, 9:15].mean(axis=(1, 2)), 0.02, rtol=0.03)
