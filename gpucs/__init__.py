@@ -1,4 +1,4 @@
-"""Reconstruct signals and images from too few measurements, with a proven bound on the error."""
+"""Reconstruct signals and images from too few measurements, with a proof of optimality."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

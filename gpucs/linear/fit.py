@@ -1,5 +1,6 @@
 """Least-squares fits, by products alone."""
 
+import warnings
 from typing import NamedTuple
 
 from gpucs.backend import Array, namespace
@@ -9,6 +10,7 @@ from gpucs.operators.views import ColumnScaled
 from gpucs.primitives.vectors import combine, norm, ratio
 
 PATIENCE = 10  # steps without a gain, once the fit is near rounding
+CRAWL = 20  # times its latest gain, that a fit still has to go
 
 
 class Fit(NamedTuple):
@@ -52,12 +54,24 @@ def unit_scales(A: Operator, like: Array) -> Array:
 
 
 def require_reachable(A: Operator, b: Array, sigma: float, slack: float, what: str) -> None:
-    """Refuse ‖Ax − b‖ ≤ sigma + slack if a short least-squares fit shows that no x meets it."""
+    """Refuse ‖Ax − b‖ ≤ sigma + slack if a short least-squares fit shows that no x meets it.
+
+    Warn if that fit only crawls towards it.
+    """
     found = fit(A, b, sigma + slack, steps=200)
     if found.is_least:  # or some columns are only in small units
         found = fit(ColumnScaled(A, unit_scales(A, b)), found.residual, sigma + slack, steps=200)
     if found.is_least:
         raise unreachable(what, norm(found.residual))
+    if sigma and (first := norm(found.residual)) > sigma + slack:
+        second = norm(fit(A, found.residual, sigma + slack, steps=50).residual)
+        if second - sigma - slack > CRAWL * (first - second):
+            warnings.warn(
+                f"{what} may be out of reach: a least-squares fit levels off near ‖Ax − b‖ = "
+                f"{second:.4g}. The solve will be slow and will fit the noise. Pass a sigma above "
+                "that, or lam.",
+                stacklevel=2,
+            )
 
 
 def unreachable(what: str, least: float) -> ValueError:

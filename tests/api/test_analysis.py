@@ -79,3 +79,11 @@ def test_automatic_lam_crosses_a_level_stretch_of_its_score(model, rng):
         return psnr(gpucs.analysis(A, b, lam, transform=W).x, truth)
 
     assert quality("auto") > max(map(quality, np.geomspace(0.01, 1, 7))) - 2
+
+
+def test_a_sigma_that_a_fit_only_crawls_towards_gets_an_early_warning(rng):
+    basis = np.linalg.qr(rng.standard_normal((600, 400)))[0]
+    A = (basis * np.logspace(0, -6, 400)) @ np.linalg.qr(rng.standard_normal((400, 400)))[0]
+    with pytest.warns(UserWarning) as caught:
+        gpucs.tv(A, rng.standard_normal(600), sigma=10.0, max_iter=1)
+    assert "sigma=10 may be out of reach" in str(caught[0].message)

@@ -87,3 +87,11 @@ def test_the_flag(run):
     assert run("reconstruct k.npy --operator fourier --lam 9 --preview -o x.npy")[0] == 0
     assert relative(load("x.npy"), SMOOTH) < 1e-9
     assert run("reconstruct scan.h5 --preview -o x.zarr")[0] == 2
+
+
+def test_a_signed_picture_is_sharpened_below_zero_too():
+    scene = np.kron(np.indices((4, 4)).sum(axis=0) % 2 - 0.5, np.ones((10, 10)))
+    taps = np.exp(-(np.arange(-3, 4) ** 2) / 4)
+    A = ops.Convolution(np.outer(taps, taps) / taps.sum() ** 2, scene.shape, "valid")
+    b, inside = A @ scene, np.s_[3:-3, 3:-3]
+    assert relative(gpucs.preview(A, b)[inside], scene[inside]) < 0.7 * relative(b, scene[inside])

@@ -13,6 +13,7 @@ from gpucs import operators as ops
 from gpucs.backend import device_of, select, to_host
 from gpucs.instruments import frames, projections, read_scan
 from gpucs.io import load
+from gpucs.phantoms import shepp_logan
 from tests.instruments.scenes import head
 from tests.reference import relative
 
@@ -197,3 +198,12 @@ def test_rings_and_intensities_on_each_device(device, rng):
         assert device_of(found.b) == device_of(found.weights) == place
         errors.append(np.sum(abs(to_host(gpucs.preview(found.A, found.b)) - body) ** 2))
     assert errors[1] < 0.5 * errors[0]
+
+
+@pytest.mark.parametrize("columns", [64, 128])
+def test_rings_leaves_a_narrow_sinogram_without_any_nearly_alone(columns):
+    angles, head = np.radians(np.arange(180)), shepp_logan(columns)
+    b = ops.Radon(head.shape, angles) @ head
+    found = [projections(b, angles, rings=rings) for rings in (False, True)]
+    plain, mended = (np.linalg.norm(gpucs.preview(m.A, m.b) - head) for m in found)
+    assert mended < 1.15 * plain

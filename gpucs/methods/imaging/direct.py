@@ -8,6 +8,7 @@ from gpucs.primitives.vectors import dot, ratio
 LEAST_SQUARES_STEPS = 12
 GRIDDING_STEPS = 3
 RICHARDSON_LUCY_STEPS = 20
+SIGNED = 0.1  # of a picture's highest value, that its lowest may lie below zero by noise
 FAINT = 1e-4  # of the most light that any pixel sends into the picture
 
 
@@ -15,7 +16,7 @@ def direct_image(A: Operator, b: Array, background: Array | None) -> Array:
     """Where there is a `background`, b is photon counts less that."""
     x = A.direct(b)
     is_light = A.blurs or (x is None and background is not None)
-    if is_light and not is_complex(b):
+    if is_light and not is_complex(b) and (background is not None or not _is_signed(A, b)):
         xp = namespace(b)
         # Richardson-Lucy needs a mean that is positive, so data below zero gets a background too.
         floor = 2 * xp.maximum(-xp.min(b), 0) if background is None else background
@@ -23,7 +24,9 @@ def direct_image(A: Operator, b: Array, background: Array | None) -> Array:
             A, b + with_precision(floor, b.dtype), with_precision(floor, b.dtype), x
         )
     if x is None:
-        return conjugate_gradients(A.normal, copied, A.adjoint(b), LEAST_SQUARES_STEPS, 1e-5).x
+        return _least_squares(A, b)
+    if A.blurs:
+        return x + _least_squares(A, b - A.forward(x))
     if (areas := A.areas(b)) is None:
         return x
 
@@ -33,6 +36,16 @@ def direct_image(A: Operator, b: Array, background: Array | None) -> Array:
     # The density of the samples is only estimated, and worst at the centre, where most light is.
     miss = gridded(b - A.forward(x))
     return x + conjugate_gradients(lambda v: gridded(A.forward(v)), copied, miss, GRIDDING_STEPS).x
+
+
+def _is_signed(A: Operator, b: Array) -> bool:
+    """Whether the picture itself goes below zero. Another blur takes most of its noise off."""
+    smooth = A.adjoint(b)
+    return -float(smooth.min()) > SIGNED * float(smooth.max())
+
+
+def _least_squares(A: Operator, b: Array) -> Array:
+    return conjugate_gradients(A.normal, copied, A.adjoint(b), LEAST_SQUARES_STEPS, 1e-5).x
 
 
 def _richardson_lucy(A: Operator, counts: Array, background: Array, x: Array | None) -> Array:
