@@ -21,6 +21,8 @@ from gpucs.problems.penalised import Penalised
 
 # A copy that is any smaller says too little of the original, which is quick to solve anyway.
 FEWEST_PIXELS, FEWEST_ALONG_AN_AXIS = 8000, 12
+# Binning hides the finest noise, which a larger λ keeps out. Tuned on three tomographs.
+FINE_NOISE = 1.2
 
 
 class Smaller(NamedTuple):
@@ -29,7 +31,10 @@ class Smaller(NamedTuple):
     is_binned: bool
 
     def original_lam(self, lam: float) -> float:
-        return lam / 2 ** (len(self.shape) - 1) if self.is_binned else lam
+        if not self.is_binned:
+            return lam
+        lam /= 2 ** (len(self.shape) - 1)
+        return FINE_NOISE * lam if self.problem.misfit.quadratic else lam
 
     def original_start(self, start: Point | None) -> Point | None:
         return Point(repeated(start.x, self.shape)) if start and self.is_binned else None
