@@ -5,6 +5,7 @@
 //     X[k] = w V[k] + conj(w) V[-k],   X[n - k] = i (w V[k] - conj(w) V[-k]).
 // So a thread takes the corners of a box. Bit 0 of a corner says that it is mirrored along the last
 // axis, where a real image stores only V[k], since V[-k] is then its conjugate.
+#define RESIDENT (sizeof(T) << AXES > 64 ? 1 : 2)  // eight complex doubles need more registers
 #include "common.cuh"
 
 #ifndef AXES

@@ -85,7 +85,7 @@ def test_a_long_command_shows_its_stage_its_gap_and_the_time_left(run, monkeypat
 
     monkeypatch.setattr(status, "report", slowly)
     save("k.npy", centred(coil_maps((32, 32), 4) * shepp_logan(32)) * (np.arange(32) != 3))
-    code, _, err = run("reconstruct k.npy --operator fourier -o x.npy")
+    code, _, err = run("reconstruct k.npy --operator fourier --tol 1e-6 -o x.npy")
     assert code == 0 and re.search(
         r"coil maps.*choosing λ.*step \d+, gap \d.* left", err, re.DOTALL
     )

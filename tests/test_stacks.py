@@ -100,7 +100,7 @@ def test_a_bad_slice_is_retried_and_other_inputs_are_refused(client, tmp_path):
     ):
         with pytest.raises(ValueError, match=cause):
             gpucs.solve_stack(*arguments, **options)
-    zarr.open_group(options["store"]).attrs["gpucs_format"] = 3
+    zarr.open_group(options["store"]).attrs["gpucs_format"] = 4
     with pytest.raises(ValueError, match="later version"):
         gpucs.solve_stack(A, DATA[:3], 0.01, **options)
     with pytest.raises(ValueError, match="not a gpucs store"):

@@ -24,6 +24,7 @@ NEIGHBOURS = 5  # detectors, whose median a sound one follows
 STANDS_OUT = 8  # times, more than is usual
 FAINT = 0.01  # of the scan's peak, below which a stripe does no harm
 NEAR_AXIS = 4  # detectors; a thin part so near the axis stays on one of them
+FALTERS = 0.15  # of the views, in which such a part has moved off its detector
 LEAST_TURN = np.radians(120)  # over which any other part moves across several
 FEWEST_VIEWS, MOST_VIEWS = 6, 128  # in which a fault must show, and that are looked at
 
@@ -101,6 +102,14 @@ def _highest_stripes(views: Array, least: float) -> Array:
     return np.copysign(heights, deviations.sum(axis=0))
 
 
+def _is_steady(views: Array, detector: int, height: float) -> bool:
+    """Whether the detector stands out by much of `height` in nearly every view."""
+    nearby = views[:, max(0, detector - NEIGHBOURS // 2) : detector + NEIGHBOURS // 2 + 1]
+    with allowing_nan():
+        shares = (views[:, detector] - np.nanmedian(nearby, axis=1)) / height
+    return bool(np.mean(shares < 0.25) < FALTERS)
+
+
 def faulty_detectors(sinogram: Array, geometry: Geometry, peak: float) -> Array:
     """(slice, detector): the stripes, but for those that a wire or a tube on the axis leaves."""
     heights = stripes(sinogram, geometry, peak)
@@ -108,6 +117,8 @@ def faulty_detectors(sinogram: Array, geometry: Geometry, peak: float) -> Array:
     for row, detector in zip(*np.nonzero(faulty), strict=True):
         mirrored = abs(np.arange(geometry.detectors) + detector - 2 * geometry.center) <= NEAR_AXIS
         faulty[row, detector] = not (heights[row, mirrored] * heights[row, detector] > 0).any()
+        if abs(detector - geometry.center) <= NEAR_AXIS:  # over half a turn, it has no mirror image
+            faulty[row, detector] &= _is_steady(sinogram[:, row], detector, heights[row, detector])
     return faulty
 
 

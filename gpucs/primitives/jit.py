@@ -6,9 +6,13 @@ Numba's version.
 """
 
 import os
+import sys
+import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cache, partial
+from inspect import ismodule
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -98,6 +102,23 @@ class _Listener(event.Listener):
 event.register("numba:compile", _Listener())
 
 
+@cache
+def _checksum(module: str) -> int:
+    return zlib.crc32(Path(sys.modules[module].__file__ or "").read_bytes())
+
+
+def _imported_loops(function: Callable[..., Any]) -> list[int]:
+    """A checksum of each file of loops that the function's own file imports from.
+
+    Numba watches only that own file, and so would keep an old helper after an update.
+    """
+    names = {
+        thing.__name__ if ismodule(thing) else getattr(thing, "__module__", None) or ""
+        for thing in function.__globals__.values()
+    }
+    return [_checksum(name) for name in sorted(names) if name.startswith(f"{__package__}.")]
+
+
 def compiled(function: Function) -> Function:
     """A loop that Python calls. It compiles on first use, and is cached on disk."""
     compile_with = partial(numba.njit, function, nogil=True, **OPTIONS, **_known(PRIVATE_OPTIONS))
@@ -105,7 +126,9 @@ def compiled(function: Function) -> Function:
         loop = compile_with(cache=True)
     except RuntimeError:  # no folder is writable, so each process has to compile
         return cast(Function, compile_with())
-    with suppress(AttributeError):  # then Numba's own cache serves
+    with suppress(AttributeError, OSError):  # then Numba's own cache serves
+        index = loop._cache._cache_file
+        index._source_stamp = index._source_stamp, _imported_loops(function)
         loop._cache = _TolerantCache(loop._cache)
     return cast(Function, loop)
 

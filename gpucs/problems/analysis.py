@@ -289,6 +289,9 @@ class Analysis(Penalised):
 
         # Only this check is trusted.
         proof = prove(self.given, self.prior, x, duals, back_projection)
+        if proof is None and self.prior.box is not None and self.given.absorber is not None:
+            duals, back_projection = search.without_box(duals)
+            proof = prove(self.given, self.prior, x, duals, back_projection)
         y = duals.y
         del duals, back_projection
         if proof is not None:

@@ -15,6 +15,7 @@ from gpucs import operators as ops
 from gpucs.backend import Device, cuda, select
 from gpucs.driver import Run
 from gpucs.methods import ADMM, PDNCG
+from gpucs.methods.imaging import schedule
 from gpucs.phantoms import low_frequency_mask, shepp_logan
 from gpucs.selftest import report
 from tests import standin
@@ -109,9 +110,16 @@ def test_admm_does_not_wait_between_checks(machine, monkeypatch, kind, nonneg, r
     options = {"shape": (16, 16), "method": ADMM(), "nonneg": nonneg, "device": "cuda"}
     steps = traffic(machine, monkeypatch, lambda: gpucs.tv(A, b, 0.02, **options))
     assert len(steps) > 20
-    for (last, _), (step, asked) in zip(steps, steps[1:], strict=False):
+    looks = []
+    for k, ((last, _), (step, asked)) in enumerate(zip(steps, steps[1:], strict=False)):
         assert not asked["downloads"] and not asked["uploads"]
-        assert last.due or step.due or not asked["waits"]  # at a check, it retunes its penalty
+        if asked["waits"] and not (last.due or step.due):  # at a check, it retunes its penalty
+            looks.append(k)
+    if kind in ("dct", "fourier", "matrix"):
+        assert not looks
+    else:  # near-circulant splitting replaces hopeless checks by a look at its objective
+        assert len(looks) % 2 == 0 and np.all(np.diff(looks)[::2] == 1)
+        assert np.all(np.diff([0, *looks[1::2]]) >= schedule.TUNING.look_wait)
 
 
 @emulated

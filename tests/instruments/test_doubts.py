@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.ndimage
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from gpucs import instruments
@@ -27,6 +27,8 @@ def notes(*arguments, **options):
 
 
 @given(st.integers(0, 2**32))
+@example(312)
+@example(300000)
 def test_a_sound_sinogram_passes_in_silence(seed):
     rng = np.random.default_rng(seed)
     u, v = np.mgrid[-1:1:64j, -1:1:64j]

@@ -166,6 +166,15 @@ class DualSearch:
         restore_field(prior, given.absorber, back_projection, duals.g)
         return duals, back_projection
 
+    def without_box(self, duals: Duals) -> tuple[Duals, Array]:
+        """`restore` again, with the box's dual at zero. It overwrites the duals.
+
+        No y can balance that dual along a constant that A does not measure.
+        """
+        duals.g[-1][...] = 0
+        self.balance(duals)
+        return self.restore(duals, self.given.A.adjoint(duals.y))
+
     def _move_all(self, duals: Duals, point: PrimalDual) -> Duals:
         """Rounds that move y as well as the fields. y is overwritten."""
         A, y, target = self.given.A, duals.y, self.target
