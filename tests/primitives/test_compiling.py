@@ -64,6 +64,15 @@ def test_a_damaged_cache_is_made_again(python, tmp_path, suffix, kept):
     assert python(PRODUCT).stdout == "3.0\n" and file.stat().st_size > kept
 
 
+def test_a_changed_file_of_helpers_renews_the_cache(python, tmp_path):
+    changed = "from gpucs.primitives import jit; jit._checksum = lambda module: 0\n"
+    times = []
+    for code in (PRODUCT, PRODUCT, changed + PRODUCT):
+        python(code)
+        times.append(next(tmp_path.rglob("*.nbi")).stat().st_mtime_ns)
+    assert times[0] == times[1] != times[2]
+
+
 def test_a_full_disk_only_loses_the_cache(python):
     assert python(FULL_DISK + PRODUCT).stdout == "3.0\n"
 
