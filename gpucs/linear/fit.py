@@ -58,14 +58,17 @@ def require_reachable(A: Operator, b: Array, sigma: float, slack: float, what: s
 
     Warn if that fit only crawls towards it.
     """
-    found = fit(A, b, sigma + slack, steps=200)
-    if found.is_least:  # or some columns are only in small units
-        found = fit(ColumnScaled(A, unit_scales(A, b)), found.residual, sigma + slack, steps=200)
-    if found.is_least:
+    enough = sigma + slack
+    found = fit(A, b, enough, steps=200)
+    if not found.is_least and (not sigma or norm(found.residual) <= enough):
+        return
+    A = ColumnScaled(A, unit_scales(A, b))  # some columns may only be in small units
+    was_least, found = found.is_least, fit(A, found.residual, enough, steps=200)
+    if was_least and found.is_least:
         raise unreachable(what, norm(found.residual))
-    if sigma and (first := norm(found.residual)) > sigma + slack:
-        second = norm(fit(A, found.residual, sigma + slack, steps=50).residual)
-        if second - sigma - slack > CRAWL * (first - second):
+    if sigma and (first := norm(found.residual)) > enough:
+        second = norm(fit(A, found.residual, enough, steps=50).residual)
+        if second - enough > CRAWL * (first - second):
             warnings.warn(
                 f"{what} may be out of reach: a least-squares fit levels off near ‖Ax − b‖ = "
                 f"{second:.4g}. The solve will be slow and will fit the noise. Pass a sigma above "
