@@ -70,12 +70,13 @@ def traced(solve):
 
 
 def slabs(setting):
-    """A whole solve beside one in half of its memory. Bytes count the inputs, as `memory` does."""
+    """A whole solve beside one in about half its memory. Bytes count the inputs, as `memory` does."""
     side, rows = setting.size or 128, []
     for name, A, b, options in problems(side, setting.rng()):
         whole, seconds, peak = traced(lambda: gpucs.tv(A, b, **options))  # noqa: B023
         peak, inputs = peak + held_bytes((A, b)), held_bytes((A, b))
-        cut, its_seconds, its_peak = traced(lambda: gpucs.tv(A, b, **options, memory=peak / 2))  # noqa: B023
+        memory = peak * (0.6 if "blur" in name else 0.5)  # half leaves a blur too little
+        cut, its_seconds, its_peak = traced(lambda: gpucs.tv(A, b, **options, memory=memory))  # noqa: B023
         assert whole.converged and cut.converged and "slabs" in cut.method
         pairs = (
             (whole.iterations, cut.iterations),

@@ -20,9 +20,11 @@ from gpucs.methods.imaging.penalties import (
 )
 from gpucs.priors.split import Movement
 
-# Both were checked on phantoms of 48³ and 64³ in slabs of 16.
+# These were checked on phantoms of 48³ and 64³ in slabs of 16.
 ROUND_STEPS = 10
 FIRST_TAU = 0.5  # over the mean |∇x| of the direct image
+# A larger τ than that of a whole solve keeps g steadier, so that neighbours agree on it at a face.
+BALANCING = replace(TUNING.balancing, ratio=4.0)
 RELAXATION = NearCirculant().relaxation
 TAU_RANGE = LEAST_TAU, TUNING.most_tau  # over the first τ
 
@@ -72,7 +74,7 @@ class Pace:
         return replace(
             self,
             steps=self.steps + steps,
-            tau=towards(self.tau, self.tau_goal, TUNING.balancing.rate**steps),
+            tau=towards(self.tau, self.tau_goal, BALANCING.rate**steps),
             damping=towards(self.damping, self.damping_goal, TUNING.damping_rate**steps),
             stored_rho=self.rho,
         )
@@ -83,9 +85,9 @@ class Pace:
             tau, rho = sums.variation / voxels or self.tau, self.rho
         else:
             moved = Movement(sums.z**0.5, sums.g**0.5)
-            tau = self.tau * tau_correction(moved, self.steps, TUNING.balancing)
+            tau = self.tau * tau_correction(moved, self.steps, BALANCING)
             moved = Movement(sums.box_z**0.5, sums.box_g**0.5)
-            rho = self.rho / other_correction(moved, TUNING.balancing)
+            rho = self.rho / other_correction(moved, BALANCING)
         return replace(
             self,
             tau_goal=float(np.clip(tau, *np.multiply(TAU_RANGE, self.first_tau))),

@@ -17,7 +17,7 @@ from gpucs.primitives.vectors import combine
 from gpucs.problems.certificate.search import MOST_ROUNDS, TUNING
 from gpucs.slabs.job import Job
 
-PATIENCE = TUNING.patience / 2  # the other slabs wait for one that is slow
+PATIENCE = 2 * TUNING.patience  # since g is held on the faces, it settles more slowly
 
 
 class Repair:
