@@ -70,14 +70,7 @@ def test_a_solve_stays_within_its_memory(lam, rng):
     A = ops.Radon((96, 32, 32), np.arange(16) * np.pi / 16)
     b, memory = measured(A, rng, np.float32), 90 * A.shape[1]
     options = {"nonneg": True, "tol": 0.05, "memory": memory}
-    with cut(4):  # so that no compiler is counted
-        gpucs.tv(
-            OPERATORS["fan"],
-            measured(OPERATORS["fan"], rng, np.float32),
-            0.1,
-            **options | {"memory": 1},
-        )
-    gpucs.tv(ops.Radon((8, 32, 32), A.geometry.angles), b[:, :8], lam, nonneg=True, tol=0.05)
+    gpucs.tv(A, b, lam, **options)  # so that no compiler is counted
     tracemalloc.start()
     result = gpucs.tv(A, b, lam, **options)
     peak = tracemalloc.get_traced_memory()[1] + b.nbytes

@@ -86,11 +86,11 @@ def test_a_joined_scan_is_the_volume_of_one_process(beam, run, scheduler, rng):
     np.save("counts.npy", counts)
     line = "reconstruct counts.npy --operator radon --angles 0:360 --degrees --flats 1e4 "
     line += f"--center 11.5 --lam 0.02 --tol 1e-4 {beam}"
-    assert run(f"{line} --joined --slab 4 --scheduler {scheduler} -o x.zarr")[0] == 0
+    code, _, said = run(f"{line} --joined --slab 4 --scheduler {scheduler} -o x.zarr")
+    assert code == 0 and ("the picture is x[1:9]" in said) == bool(beam)
     assert run(f"{line} --memory 1G -o x.npy")[0] == 0
-    np.testing.assert_allclose(
-        zarr.open_array("x.zarr/x", mode="r")[:], np.load("x.npy"), atol=3e-3
-    )
+    picture = zarr.open_array("x.zarr/x", mode="r")[slice(1, 9) if beam else slice(None)]
+    np.testing.assert_allclose(picture, np.load("x.npy"), atol=3e-3)
 
 
 @pytest.mark.parametrize(
