@@ -70,7 +70,7 @@ def traced(solve):
 
 
 def slabs(setting):
-    """A whole solve beside one in about half its memory. Bytes count the inputs, as `memory` does."""
+    """A whole solve beside one in about half its memory. Bytes count the inputs."""
     side, rows = setting.size or 128, []
     for name, A, b, options in problems(side, setting.rng()):
         whole, seconds, peak = traced(lambda: gpucs.tv(A, b, **options))  # noqa: B023
